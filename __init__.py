@@ -1,0 +1,3 @@
+"""Plumbwatch: unattended deformation monitoring with robotic total stations."""
+
+__version__ = "0.1.0"

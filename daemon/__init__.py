@@ -1,0 +1,1 @@
+"""What runs: the schedule, the store, alarms, outputs and the commands."""

@@ -1,0 +1,1 @@
+"""What moved, by how much, and how sure we are."""

@@ -1,0 +1,1 @@
+"""The axis of a chimney, tower or mast."""

@@ -1,6 +1,7 @@
 """Reads a user's file whole, within a stated size, in whatever encoding it was saved."""
 
 import codecs
+import stat
 from pathlib import Path
 
 from ..processing.errors import InputError
@@ -14,16 +15,22 @@ _MARKS = [
 ]
 
 
-def read_bytes(path: Path, most_mib: int) -> bytes:
+def refuse_larger(path: Path, most_mib: int) -> None:
+    """Also refuses what cannot be opened, or is no plain file and so might never end."""
     try:
-        too_large = path.stat().st_size > most_mib * MIB
-        with path.open("rb") as file:
-            content = b"" if too_large else file.read(most_mib * MIB + 1)
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path}: not a plain file. Give the name of a file.")
+        path.open("rb").close()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the name and the folder.") from None
-    if too_large or len(content) > most_mib * MIB:
+    if status.st_size > most_mib * MIB:
         raise InputError(f"{path}: larger than the limit of {most_mib} MiB. Split the file.")
-    return content
+
+
+def read_bytes(path: Path, most_mib: int) -> bytes:
+    refuse_larger(path, most_mib)
+    return path.read_bytes()
 
 
 def read_text(path: Path, most_mib: int) -> str:

@@ -66,3 +66,18 @@ def ellipsoid(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Standard semi-axes, longest first, and their directions as rows."""
     variances, directions = np.linalg.eigh(covariance)
     return np.sqrt(np.maximum(variances[..., ::-1], 0)), directions.swapaxes(-1, -2)[..., ::-1, :]
+
+
+def least_squares_gain(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The Jacobian of a few fitted terms by the values that they are fitted to."""
+    weighted = design.T @ weight
+    return np.linalg.pinv(weighted @ design, rcond=1e-13, hermitian=True) @ weighted
+
+
+def turned_to(bearing: np.ndarray | float) -> np.ndarray:
+    """Turns east, north, height into along, across (to the right) and up."""
+    sine, cosine = np.sin(bearing), np.cos(bearing)
+    matrix = np.zeros((*np.shape(bearing), 3, 3))
+    matrix[..., 0, 0], matrix[..., 0, 1] = sine, cosine
+    matrix[..., 1, 0], matrix[..., 1, 1], matrix[..., 2, 2] = cosine, -sine, 1
+    return matrix

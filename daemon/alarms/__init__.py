@@ -1,0 +1,1 @@
+"""Alarms: what the rules find, how an alarm lives, and how it is put into words."""

@@ -1,0 +1,1 @@
+"""Leica total stations over GeoCOM ASCII."""

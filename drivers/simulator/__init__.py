@@ -1,0 +1,1 @@
+"""A simulated site with known truth, and instruments that measure it."""

@@ -64,14 +64,22 @@ class Adjustment:
 
 
 def adjust(
-    survey: Survey, *, reject: bool = False, robust: bool = False, reweight: bool = False
+    survey: Survey,
+    *,
+    reject: bool = False,
+    robust: bool = False,
+    reweight: bool = False,
+    screened_as: Adjustment | None = None,
 ) -> Adjustment:
     """The least-squares solution, optionally followed by any of three refinements.
 
     `reject` removes outliers one at a time, worst first. `robust` keeps them with less weight.
     `reweight` gives each kind of observation the variance that its residuals show.
+    `screened_as` leaves out what an earlier adjustment did, in place of the test against tol-abs.
     """
-    adjuster = _Adjuster(survey)
+    adjuster = _Adjuster(replace(survey, tolerance=math.inf) if screened_as else survey)
+    for row, reason in screened_as.dropped.items() if screened_as else ():
+        adjuster.drop(np.array([row]), reason)
     adjustment = adjuster.first()
     while reject and (size := np.nan_to_num(np.abs(adjustment.standardized))).max() > (
         limit := adjustment.critical_value
@@ -252,7 +260,7 @@ class _Adjuster:
         # gama-local forgives an angle more, the less it weighs; we keep whatever it would keep.
         slack = angle_slack * np.maximum(observations.sigma / CC / self._survey.sigma0, 1)
         at_target = np.where(ANGULAR[observations.kind], sensitivity * slack, 1)
-        tolerance = self._survey.tolerance * at_target
+        tolerance = self._survey.tolerance * np.maximum(at_target, 1e-300)
         return np.abs(linearised.misclosure) > tolerance
 
     def _far_out_reason(self) -> str:

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
+from ..document import Document, rounded
 from ..estimate import ellipse, ellipsoid, propagate
 from ..statistics import chi_square_limit, fisher_limit
 from ..units import ARCSEC, CC, DEGREE, MM, PPM
@@ -13,8 +13,6 @@ from .adjustment import Adjustment
 from .model import NONE, ORIENTATION, REFRACTION, SCALE, Kind
 from .quality import global_test, variance_components
 from .survey import Survey, axes_matrix
-
-Document = dict[str, Any]
 
 _TYPES = {
     Kind.DIRECTION: "direction",
@@ -74,13 +72,6 @@ def adjustment_report(adjustment: Adjustment, *, relative: bool = False) -> Docu
         "residuals": _residuals(adjustment, labels),
     }
     return report | {"relative": _relative(adjustment)} if relative else report
-
-
-def rounded(values: np.ndarray, decimals: int) -> Any:
-    """Plain lists for JSON, with `None` for NaN and no negative zero."""
-    values = np.round(values, decimals) + 0.0
-    unknown = ~np.isfinite(values)
-    return np.where(unknown, None, values).tolist() if unknown.any() else values.tolist()  # pyright: ignore[reportCallIssue, reportArgumentType]
 
 
 def _type_names(survey: Survey) -> list[str]:

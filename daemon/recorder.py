@@ -1,0 +1,121 @@
+"""Stores and solves cycles on a thread of its own, so that neither can delay measuring."""
+
+import logging
+import queue
+import sqlite3
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+from ..processing.rounds import Cycle
+from .pipeline import Outcome, Pipeline
+from .schedule import Due
+from .store.database import DamagedStoreError, to_ms
+from .store.record import CycleRow, Source
+
+_POLL = 0.2  # another process may have imported something
+_MOST_UNSTORED = 1000  # cycles held in memory while the disk is full
+
+log = logging.getLogger(__name__)
+
+
+class Role(Protocol):
+    """What a box does with its cycles: alone, or as a hub."""
+
+    source: Source
+
+    def ready(self, unsolved: list[CycleRow]) -> list[CycleRow]:
+        """Called often, on the recorder's thread. Returns the cycles to solve now."""
+        ...
+
+
+class Recorder:
+    def __init__(
+        self, pipeline: Pipeline, role: Role, solved: Callable[[Outcome, Due | None], None]
+    ) -> None:
+        self._pipeline, self._role, self._solved = pipeline, role, solved
+        self._arrivals: queue.SimpleQueue[tuple[Cycle, Due] | None] = queue.SimpleQueue()
+        self._unstored: deque[tuple[Cycle, Due]] = deque(maxlen=_MOST_UNSTORED)
+        self._dues: dict[int, Due] = {}  # by the cycle's time
+        self._stop = threading.Event()
+        self.trouble: BaseException | None = None  # why the store cannot be written now
+        self.last_sign_of_life = time.monotonic()
+        self.thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+
+    def submit(self, cycle: Cycle, due: Due) -> None:
+        self._arrivals.put((cycle, due))
+
+    def wake(self) -> None:
+        self._arrivals.put(None)
+
+    def stop(self) -> None:
+        """What was submitted is still stored; a replay is given up, and done at the next start."""
+        self._stop.set()
+        self.wake()
+        self.thread.join(6)
+
+    def _run(self) -> None:
+        while True:
+            is_last = self._stop.is_set()
+            try:
+                arrivals = [
+                    self._arrivals.get(timeout=0 if is_last else 1.0 if self.trouble else _POLL)
+                ]
+                arrivals += [self._arrivals.get() for _ in range(self._arrivals.qsize())]
+                self._unstored.extend(filter(None, arrivals))
+            except queue.Empty:
+                pass
+            self.last_sign_of_life = time.monotonic()
+            try:
+                self._work()
+                self.trouble = None
+            except _AbandonedError:
+                pass
+            except (sqlite3.Error, DamagedStoreError) as error:
+                if not self.trouble:
+                    log.error("The store cannot be written: %s", error)
+                self.trouble = error
+            if is_last:
+                break
+        if self._unstored:
+            log.error("%d cycles could not be stored, and are lost", len(self._unstored))
+        self._pipeline.store.database.close()
+
+    def _work(self) -> None:
+        pipeline = self._pipeline
+        while self._unstored:
+            cycle, due = self._unstored[0]
+            cycle_id = pipeline.record(cycle, self._role.source)
+            self._dues[
+                to_ms(pipeline.store.record.row(cycle_id).time if cycle_id else cycle.time)
+            ] = due
+            self._unstored.popleft()
+            if len(self._dues) > _MOST_UNSTORED:  # cycles of which no node ever told
+                del self._dues[next(iter(self._dues))]
+        if rows := self._role.ready(pipeline.store.record.unsolved()):
+            news = {outcome.cycle_id: outcome for outcome in pipeline.settle(rows, self._replaying)}
+            for row in rows:
+                self._solved(
+                    news.get(row.id) or Outcome(row.id, None, [], []),
+                    self._dues.pop(to_ms(row.time), None),
+                )
+
+    def _replaying(self, _done: int, _total: int) -> None:
+        self.last_sign_of_life = time.monotonic()
+        if self._stop.is_set():
+            raise _AbandonedError
+
+
+class _AbandonedError(Exception):
+    pass
+
+
+class Alone:
+    """A box that measures all of its site itself."""
+
+    source = Source.LIVE
+
+    def ready(self, unsolved: list[CycleRow]) -> list[CycleRow]:
+        return unsolved

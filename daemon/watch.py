@@ -1,0 +1,138 @@
+"""Imports the files that loggers drop into a folder, once each is complete."""
+
+import fcntl
+import hashlib
+import logging
+import signal
+import time
+from datetime import UTC, datetime
+from fnmatch import fnmatch
+from pathlib import Path
+
+from ..config.cells import parse_zone
+from ..config.measuring import WatchTable
+from ..config.settings import Settings
+from ..config.table import TableOptions
+from ..drivers.files.imports import ImportOptions
+from ..processing.errors import PlumbwatchError
+from .alarms.built_in import built_in
+from .dispatch import changing_alarms
+from .importing import import_file
+from .store import Store
+
+_UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", "~")
+
+log = logging.getLogger(__name__)
+
+
+class Watcher:
+    """It leaves the files where they are."""
+
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self._settings, self._store = settings, store
+        self._done: dict[str, list] = store.database.get("watched") or {}  # size, time and digest
+        self._unchanged: dict[str, tuple[list[int], float]] = {}
+        self._refused: dict[str, tuple[list[int], str]] = {}
+        self._alarmed = {
+            one.subject for one in store.alarms.load().active() if one.rule == "import"
+        }
+
+    def look(self) -> None:
+        present: set[str] = set()
+        for table in self._settings.file.watch:
+            folder = self._settings.folder / table.folder
+            try:
+                paths = sorted(path for path in folder.iterdir() if _is_wanted(path, table))
+                self._refused.pop(table.folder, None)
+            except OSError as error:
+                self._refused[table.folder] = [], f"the folder cannot be read ({error.strerror})"
+                present |= {table.folder, *self._done}
+                continue
+            for path in paths:
+                name = "".join(
+                    one if one.isprintable() and one != "\\" else "?"
+                    for one in f"{table.folder}/{path.name}"
+                )
+                present.add(name)
+                try:
+                    self._consider(table, path, name)
+                except OSError as error:
+                    self._refused[name] = [], f"it cannot be read ({error.strerror})"
+        for book in (self._done, self._unchanged, self._refused):
+            for name in book.keys() - present:
+                del book[name]
+        self._raise_alarms()
+
+    def _consider(self, table: WatchTable, path: Path, name: str) -> None:
+        status = path.stat()
+        stamp = [status.st_size, status.st_mtime_ns]
+        if stamp in (self._done.get(name, [])[:2], self._refused.get(name, (None,))[0]):
+            return
+        if self._unchanged.get(name, (None,))[0] != stamp:
+            self._unchanged[name] = stamp, time.monotonic()
+        if (
+            time.monotonic() - self._unchanged[name][1] < table.settled_after
+            or not stamp[0]
+            or _is_being_written(path)
+        ):
+            return
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:24]
+        zone = parse_zone(table.timezone) if table.timezone else None
+        reading = TableOptions(
+            table.xy, table.angles, table.dates, zone, table.columns, "xy under [[watch]]"
+        )
+        # A file with no times of its own was measured about when it was written.
+        options = ImportOptions(
+            reading,
+            table.station,
+            table.point,
+            datetime.fromtimestamp(int(status.st_mtime), UTC),
+            table.gap,
+        )
+        try:
+            with self._store.transaction():
+                if all(digest != done[2] for done in self._done.values()):
+                    log.info(
+                        "%s: %d new cycles",
+                        name,
+                        import_file(self._settings, self._store, path, options).cycles,
+                    )
+                self._store.database.put("watched", self._done | {name: [*stamp, digest]})
+        except PlumbwatchError as error:
+            self._refused[name] = stamp, str(error).replace(str(path), path.name)
+            return
+        self._done[name] = [*stamp, digest]
+        self._refused.pop(name, None)
+
+    def _raise_alarms(self) -> None:
+        waiting = {name for name in self._unchanged if name not in self._done}
+        cleared = self._alarmed - self._refused.keys() - waiting
+        if cleared or self._refused.keys() - self._alarmed:
+            findings = [
+                built_in("import", name, trouble) for name, (_, trouble) in self._refused.items()
+            ]
+            with changing_alarms(self._settings, self._store) as alarms:
+                alarms.step(
+                    findings + [built_in("import", name, None) for name in cleared],
+                    datetime.now(UTC),
+                )
+            self._alarmed = self._alarmed - cleared | self._refused.keys()
+
+
+def _is_wanted(path: Path, table: WatchTable) -> bool:
+    is_hidden = path.name.startswith((".", "~")) or path.name.lower().endswith(_UNFINISHED)
+    return not is_hidden and fnmatch(path.name.lower(), table.pattern.lower()) and path.is_file()
+
+
+def _is_being_written(path: Path) -> bool:
+    """Linux refuses a read lease on a file that is open for writing. Where it cannot tell, time does."""
+    if not hasattr(fcntl, "F_SETLEASE"):
+        return False
+    with path.open("rb") as file:
+        try:
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # the default signal would end us
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False

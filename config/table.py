@@ -64,7 +64,19 @@ class Table:
         self._delimiter, self._heading_line, self._width, self.layout = find(samples)
         self._settle_xy()
         sample = [cells for line, cells in samples[self._delimiter] if line > self._heading_line]
-        named = ("id", "station", "section", "from", "to", "time", "date", "remark", "frame")
+        named = (
+            "id",
+            "station",
+            "section",
+            "from",
+            "to",
+            "time",
+            "date",
+            "remark",
+            "tower",
+            "epoch",
+            "series",
+        )
         places = [place for name, (place, _) in self.layout.items() if name not in named]
         cells = (row[place] for row in sample for place in places if place < len(row))
         self.style = NumberStyle.of(cell for cell in cells if isinstance(cell, str))

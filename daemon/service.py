@@ -75,6 +75,8 @@ class Service:
             stack.callback(self._schedule.stop)
             self._thread.start()
             web.start()
+            with suppress(sqlite3.OperationalError):
+                self._host.report_health()
             self._stack = stack.pop_all()
 
     def _add_chores(self) -> None:

@@ -3,18 +3,20 @@
 import logging
 from collections.abc import Callable
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 
 from ..config.cells import LENGTH_UNITS
 from ..config.settings import Settings
-from ..config.table import Row
+from ..config.table import Row, Table, TableOptions
+from ..processing.document import Document, rounded
 from ..processing.errors import InputError
 from ..processing.estimate import Estimate
 from ..processing.gnss import Grid, on_the_ground
 from ..processing.rounds import Fix, Miss, Round, Status
 from ..processing.site import Target
-from ..processing.units import MM
+from ..processing.units import DEGREE, MM
 from .sensors.driver import Inbox, SensorError
 from .sensors.mqtt import latest_message
 
@@ -47,6 +49,46 @@ def geocentric_of(row: Row) -> Estimate:
         return _checked(xyz, covariance)
     except InputError as error:
         raise row.error(str(error)) from None
+
+
+def grid_positions(path: Path, grid: Grid, options: TableOptions) -> Document:
+    table, points = (
+        Table(path, ("id", "x", "y", "z", *SIGMAS, *COVARIANCES, "time", "remark"), options),
+        [],
+    )
+    table.require("x", "y", "z")
+    for row in table.rows():
+        geocentric = geocentric_of(row)
+        try:
+            found = grid.convert(geocentric)
+        except InputError as error:
+            raise row.error(str(error)) from None
+        points.append(
+            {
+                "id": row.name("id") if "id" in table else str(row.line),
+                "position_m": rounded(found.position.value, 6),
+            }
+            | {
+                "sigma_mm": rounded(found.position.sigma / MM, 5),
+                "cov_mm2": rounded(found.position.covariance / MM**2, 6),
+            }
+            | {
+                "latitude_deg": round(found.latitude_deg, 10),
+                "longitude_deg": round(found.longitude_deg, 10),
+            }
+            | {
+                "scale": round(found.scale, 9),
+                "convergence_deg": round(found.convergence / DEGREE, 7),
+            }
+            | ({"time": row.text("time")} if "time" in table else {})
+        )
+    if not points:
+        raise InputError(f"{path}: it holds no positions. Check that it is the right file.")
+    return {
+        "grid": grid.name,
+        "points": points,
+        "warnings": [] if "cxy" in table else [DIAGONAL_ONLY],
+    }
 
 
 def _checked(xyz: np.ndarray, covariance: np.ndarray) -> Estimate:

@@ -9,7 +9,7 @@ import typer
 
 from ... import __version__
 from ...processing.errors import PlumbwatchError
-from . import files, operating, running, setting_up, surveys
+from . import files, methods, operating, running, setting_up, surveys
 from .console import start_logging
 
 app = typer.Typer(
@@ -40,9 +40,11 @@ COMMANDS = {
     "backup": files.backup,
     "adjust": surveys.adjust,
     "compare": surveys.compare,
-    "tilt": surveys.tilt,
-    "design": surveys.design,
-    "gnss": surveys.gnss,
+    "tilt": methods.tilt,
+    "design": methods.design,
+    "gnss": methods.gnss,
+    "scatter": methods.scatter,
+    "refraction": methods.refraction,
 }
 for _name, _command in COMMANDS.items():
     app.command(_name)(_command)

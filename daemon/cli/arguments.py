@@ -1,14 +1,15 @@
 """The arguments that several commands share."""
 
 import getpass
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, Option
 
-from ...processing.errors import InputError
+from ...processing.errors import InputError, JobError, PlumbwatchError
 
 if TYPE_CHECKING:
     from ...config.settings import Settings
@@ -45,6 +46,16 @@ Columns = Annotated[
     str | None,
     Option(metavar="A,B,...", help="The columns of a file that has no headings; - skips one."),
 ]
+
+
+@contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Names the file in an error from code that never saw it."""
+    try:
+        yield
+    except PlumbwatchError as error:
+        kind = InputError if isinstance(error, InputError) else JobError
+        raise kind(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
 
 
 def parsed(option: str, parse: Callable[..., Value], *arguments: object) -> Value:

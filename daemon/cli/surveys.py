@@ -5,8 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ...processing.errors import PlumbwatchError
-from .arguments import Json, numbers
+from .arguments import Json, about, numbers
 from .console import show
 
 SurveyFile = Annotated[Path, Argument(metavar="FILE", help="gama-local XML, or Leica GSI.")]
@@ -16,10 +15,6 @@ Sigmas = Annotated[
 Curvature = Annotated[
     bool, Option("--curvature", help="For GSI: reduce for curvature and refraction.")
 ]
-
-
-def _named(path: Path, error: PlumbwatchError) -> PlumbwatchError:
-    return error if str(error).startswith(str(path)) else type(error)(f"{path}: {error}")
 
 
 def adjust(
@@ -58,10 +53,8 @@ def adjust(
     survey = read_survey(file, numbers("--sigmas", sigmas, 3), curvature=curvature)
     for component in [SCALE] * scale + [REFRACTION] * refraction:
         survey = survey.with_setup_unknown(component)
-    try:
+    with about(file):
         adjusted = adjustment.adjust(survey, reject=reject, robust=robust, reweight=reweight)
-    except PlumbwatchError as error:
-        raise _named(file, error) from None
     result = report.adjustment_report(adjusted, relative=relative)
     if weighted_mean:
         from ...processing.accuracy.weighted_mean import weighted_mean_entries
@@ -103,15 +96,3 @@ def compare(
         as_json,
         print_comparison,
     )
-
-
-def tilt() -> None:
-    """x"""
-
-
-def design() -> None:
-    """x"""
-
-
-def gnss() -> None:
-    """x"""

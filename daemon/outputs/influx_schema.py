@@ -122,7 +122,12 @@ _MEASUREMENTS = {
     "tower": _tower,
     "inclinometer": _inclinometer,
 }
-_DRAWN_LIMITS = {"displacement_3d": "point", "tilt_change": "tower", "distance_change": "distance"}
+_DRAWN_LIMITS = {
+    "displacement_3d": "point",
+    "tilt_change": "tower",
+    "daily_mean_tilt_change": "tower",
+    "distance_change": "distance",
+}
 
 
 def epoch_records(settings: Settings, epoch: Document) -> Iterator[Record]:

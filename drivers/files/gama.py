@@ -36,8 +36,9 @@ _SEXAGESIMAL = re.compile(r"\s*([+-]?)(\d{1,6})-(\d{1,2})-(\d{1,2}(?:\.\d*)?)\s*
 Attributes = dict[str, str]
 
 
-def read_gama(path: Path) -> Survey:
-    reader = _Reader()
+def read_gama(path: Path, *, planned: bool = False) -> Survey:
+    """In a `planned` network, an observation may lack its value."""
+    reader = _Reader(planned)
     walk_xml(path, read_bytes(path, MOST_MIB), reader.opened, reader.closed)
     if not reader.rows:
         raise InputError(f"{path}: no observations. Expected a gama-local network.")
@@ -60,7 +61,8 @@ class _Group:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, planned: bool) -> None:
+        self._planned = planned
         # kind, station, target, backsight, set-up, value, deviation, rise, unit
         self.rows: list[tuple[float, ...]] = []
         self._written: list[str] = []
@@ -177,7 +179,14 @@ class _Reader:
         backsight = self._node(attributes.get("bs"), "bs") if kind == Kind.ANGLE else NONE
         aimed = "to" if backsight == NONE else "fs"
         target = self._node(attributes.get(aimed), aimed)
-        if default == "distance-stdev":
+        if self._planned and "val" not in attributes:
+            attributes["val"] = ""
+            offset = (
+                self._given.get((target, axis), 0) - self._given.get((station, axis), 0)
+                for axis in range(2 + (kind == Kind.SLOPE_DISTANCE))
+            )
+            value, unit = (math.hypot(*offset), MM) if default == "distance-stdev" else (0.0, CC)
+        elif default == "distance-stdev":
             value, unit = _positive(attributes, "val"), MM
         else:
             value, unit = _angle(attributes)
@@ -216,16 +225,19 @@ class _Reader:
             self._open_group(
                 "dh"
             ).lacking = "a <dh> of this group has no weight. Give stdev or dist."
-        ends, value = self._ends("dh", attributes), _number(attributes, "val")
+        ends, value = (
+            self._ends("dh", attributes),
+            _number(attributes, "val", 0.0 if self._planned else None),
+        )
         row = (Kind.HEIGHT_DIFFERENCE, *ends, NONE, NONE, value, deviation, 0, MM)
-        self._add(row, attributes["val"])
+        self._add(row, attributes.get("val", ""))
 
     def _vector(self, attributes: Attributes) -> None:
         ends = self._ends("vec", attributes)
         rise = _number(attributes, "to_dh", 0.0) - _number(attributes, "from_dh", 0.0)
         for axis, name in enumerate(("dx", "dy", "dz")):
-            value = _number(attributes, name)
-            self._component(Kind.VECTOR_EAST, axis, *ends, value, attributes[name], rise)
+            value = _number(attributes, name, 0.0 if self._planned else None)
+            self._component(Kind.VECTOR_EAST, axis, *ends, value, attributes.get(name, ""), rise)
 
     def _component(
         self,

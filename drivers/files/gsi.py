@@ -44,10 +44,8 @@ class Block:
             raise self.error(f"the name {error}") from None
 
     def _digits(self, index: int) -> tuple[str, int] | None:
-        if (
-            index not in self.words
-            or (not self.words[index][2].strip("0-. ")
-            and "-" in self.words[index][2])
+        if index not in self.words or (
+            not self.words[index][2].strip("0-. ") and "-" in self.words[index][2]
         ):
             return None  # dashes stand for a value that was not measured
         unit, sign, data = self.words[index]

@@ -155,6 +155,7 @@ def _polar(row: Row, station: str, point: str) -> Entry:
         ):
             raise row.error("the weather is impossible. Give degrees Celsius, hPa and per cent.")
         values["weather"] = [celsius, row.number("pressure"), humidity]
+        values |= {"gradient": row.number("gradient")} if row.has("gradient") else {}
     # With the weather beside it a distance is raw; without, it is taken as corrected.
     reading = Reading(
         point, direction, zenith, distance, 0, 0.0 if has_weather else None, 0.0, heights[1]
@@ -219,7 +220,12 @@ def _cycle(entries: list[tuple[float, Entry]]) -> Cycle:
             for at, one in rows
             if "readings" in one
         ]
-        weather = Weather(*np.mean(each("weather"), axis=0).tolist()) if each("weather") else None
+        gradient = float(np.mean(each("gradient"))) if each("gradient") else None
+        weather = (
+            Weather(*np.mean(each("weather"), axis=0).tolist(), gradient_k_per_m=gradient)
+            if each("weather")
+            else None
+        )
         rounds.append(
             Round(
                 station, started, tuple(readings), weather=weather, instrument_height=height,

@@ -21,13 +21,17 @@ _FIRST_STATION = (1000.0, 1000.0, 100.0)
 
 
 def read_survey(
-    path: Path, sigmas: Sequence[float] = GSI_SIGMAS, *, curvature: bool = False
+    path: Path,
+    sigmas: Sequence[float] = GSI_SIGMAS,
+    *,
+    curvature: bool = False,
+    planned: bool = False,
 ) -> Survey:
     """`sigmas` and `curvature` are for GSI, which states neither."""
     refuse_larger(path, MOST_MIB)
     with path.open("rb") as file:
         is_xml = b"<" in file.read(400)
-    return read_gama(path) if is_xml else _read_gsi(path, sigmas, curvature)
+    return read_gama(path, planned=planned) if is_xml else _read_gsi(path, sigmas, curvature)
 
 
 def _read_gsi(path: Path, sigmas: Sequence[float], curvature: bool) -> Survey:

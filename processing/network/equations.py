@@ -1,6 +1,7 @@
 """The observation equations: what each observation should read, and its derivatives."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -29,6 +30,14 @@ class Linearised:
     misclosure: np.ndarray  # observed less computed
     by_target: np.ndarray  # (rows, 3) derivatives
     by_others: np.ndarray  # (rows, 3 * others), for the nodes of `Equations.others`
+
+
+class Formulas(Protocol):
+    """What the solver needs of any set of observation equations."""
+
+    others: np.ndarray  # (rows, slots) the nodes that each row depends on, besides its target
+
+    def at(self, values: np.ndarray) -> Linearised: ...
 
 
 class Equations:

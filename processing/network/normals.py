@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from .equations import Equations, Linearised
+from .equations import Equations, Formulas, Linearised
 from .model import NONE, Network, Observations
 
 MOST_TIED_UNKNOWNS = 8_000
@@ -60,9 +60,9 @@ class Layout:
     Whatever is not an unknown goes to a spare block or column at the end, which is cut off.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, formulas: Formulas | None = None) -> None:
         observations = network.observations
-        self.equations = Equations(observations)
+        self.equations = formulas or Equations(observations)
         free = np.concatenate([network.free, np.zeros((1, 3), bool)])
         eliminated = np.zeros(len(free), bool)
         eliminated[observations.target] = True

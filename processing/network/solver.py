@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from ..covariance import Covariance, times
 from ..errors import JobError
-from .equations import Linearised
+from .equations import Formulas, Linearised
 from .model import Network
 from .normals import Layout, Normals, WeightBlocks, eliminate, weight_blocks
 from .rank import UndeterminedError, held_columns, moved_by, split_motions
@@ -65,9 +65,12 @@ class Solution:
         return float(self.residuals @ self.weighted_residuals)
 
 
-def solve(network: Network) -> Solution:
-    """Adjusts the network; raises `UndeterminedError` for components that nothing holds."""
-    layout = Layout(network)
+def solve(network: Network, formulas: Formulas | None = None) -> Solution:
+    """Adjusts the network; raises `UndeterminedError` for components that nothing holds.
+
+    `formulas` replace the equations of a survey, for observations of another sort.
+    """
+    layout = Layout(network, formulas)
     weights = weight_blocks(network.observations)
     given = np.nan_to_num(network.values)
     values = given.copy()

@@ -18,6 +18,7 @@ class Axis:
 
     values: np.ndarray  # (sections, TERMS), NaN where not known
     covariance: np.ndarray  # of the flattened values
+    vague: float = np.inf  # a result with a larger sigma counts as not known
 
     def combined(self, shares: dict[int, float], terms: list[int]) -> Estimate | None:
         """A weighted sum of some sections' terms."""
@@ -27,7 +28,8 @@ class Axis:
             return None
         rows = (TERMS * np.array(sections)[:, None] + terms).ravel()
         jacobian = (np.eye(len(terms))[:, None, :] * weights[:, None]).reshape(len(terms), -1)
-        return propagate(value, jacobian, self.covariance[rows[:, None], rows])
+        estimate = propagate(value, jacobian, self.covariance[rows[:, None], rows])
+        return estimate if estimate.sigma.max() < self.vague else None
 
     def tilt(self, section: int) -> Estimate | None:
         return self.combined({section: 1, 0: -1} if section else {0: 0}, [0, 1])

@@ -1,11 +1,13 @@
 """Allowed tilts. Only those that Shekhovtsov (2018) states, each with the authority he gives."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..document import Document, rounded
+from ..errors import InputError, suggestion
 from ..estimate import Estimate, ellipse
 from ..statistics import normal_limit
 from ..units import MM
@@ -50,3 +52,20 @@ def limit_entry(limit: str | float, height: float, full_tilt: Estimate | None) -
         "share": full_tilt and rounded(float(np.linalg.norm(full_tilt.value)) / allowed, 5),
         "accurate_enough": None if error is None else error <= ERROR_SHARE * allowed,
     }
+
+
+def checked_limit(word: str, height: float | None) -> str | float:
+    """A named set, or an allowed tilt written in millimetres."""
+    if height is None:
+        raise InputError("a limit holds at the tower's full height. Give that with --height.")
+    if word in LIMIT_SETS:
+        if height > LIMIT_SETS[word].tallest:
+            raise InputError(
+                f"{word} gives no limit above {LIMIT_SETS[word].tallest:g} m. Give your own, in mm."
+            )
+        return word
+    if not re.fullmatch(r"\d{1,6}(\.\d+)?", word) or not float(word):
+        raise InputError(
+            f'the limit "{word}" is neither millimetres nor a known set. {suggestion(word, LIMIT_SETS)}'
+        )
+    return float(word) * MM

@@ -1,6 +1,7 @@
 """A section's centre, radius and rotation from its points, with the derivatives by each."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .model import Section
 EAST, NORTH, HEIGHT, RADIUS, ROTATION = range(5)
 TERMS = 5
 
+_AGAINST_PRIOR = 1e-3  # a point's sigma, for weighing it against a given radius
 _COLLINEAR = 1e-4  # the points' width against their length
 
 
@@ -43,8 +45,9 @@ def circle(
 ) -> SectionFit | None:
     """The least-squares circle (Shekhovtsov 2018, section 1.3.4), or none if the points give none.
 
-    `blocks` weigh the points, and `away` points from the instrument, for a centre that two
-    points and a radius leave on either side.
+    All points weigh the same: on a shaft that is out of round, weights that changed from epoch to
+    epoch would move the centre. `blocks` are their covariances, and `away` points from the
+    instrument, for a centre that two points and a radius leave on either side.
     """
     fit = centroid(points)
     start = algebraic_circle(points[:, :2]) if len(points) >= 3 else None
@@ -63,7 +66,7 @@ def circle(
         normals = np.column_stack([outward / reach[:, None], np.full(len(points), section.taper)])
         misfit = reach + narrowing - terms[2]
         design = np.column_stack([normals[:, :2], np.ones(len(points))])[:, :unknowns]
-        variances = np.einsum("ni,nij,nj->n", normals, blocks, normals)
+        variances = np.full(len(points), _AGAINST_PRIOR**2)
         if has_prior:
             design, variances = (
                 np.vstack([design, [0, 0, 1]]),
@@ -81,10 +84,23 @@ def circle(
             if has_prior:
                 fit.prior_effect[solved] = gain[:, -1] * section.radius_sigma
             spread = (
-                residual_range(misfit[: len(points)], variances) if len(misfit) > unknowns else None
+                residual_range(
+                    misfit[: len(points)], np.einsum("ni,nij,nj->n", normals, blocks, normals)
+                )
+                if len(misfit) > unknowns
+                else None
             )
             return SectionFit(fit.value, fit.jacobian, fit.prior_effect, spread)
     return None
+
+
+def mean_of_triples(plan: np.ndarray) -> np.ndarray | None:
+    """Centre and radius as the book averages them; for comparison, since short arcs count in full."""
+    circles = filter(
+        None, (algebraic_circle(plan[list(triple)]) for triple in combinations(range(len(plan)), 3))
+    )
+    terms = [(*centre, radius) for centre, radius in circles]
+    return np.mean(terms, axis=0) if terms else None
 
 
 def residual_range(residuals: np.ndarray, variances: np.ndarray) -> Estimate:

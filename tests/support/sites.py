@@ -287,7 +287,7 @@ class Rig:
             for name in stations
         }
         self.face, self.instrument = self.faces[stations[0]], self.faces[stations[0]].instrument
-        self.stop = threading.Event()
+        self.stop, self.order = threading.Event(), full_order(self.settings)
 
     def measure(self, count=1, order=None, trace=None):
         """In this process, through the port, the driver and the store. Returns the last epoch."""
@@ -301,15 +301,13 @@ class Rig:
             self.stack.callback(self.delivery.close)
             self.stack.callback(self._measurer.field.close)
         for _ in range(count):
-            self.cycle = self._measurer.measure(
-                order or full_order(self.settings), self.pipeline.memory
-            )
+            self.cycle = self._measurer.measure(order or self.order, self.pipeline.memory)
             self.pipeline.record(self.cycle)
             self.outcome = self.pipeline.settle()[-1]
         return self.outcome.epoch
 
     def run(self, *arguments, env=None):
-        log = self.path.with_name(f"log{'-'.join(arguments)}")
+        log = self.path.with_name(f"log-{len(list(self.path.parent.glob('log-*')))}")
         daemon = Daemon(log, "run", self.path, *arguments, port=self.web_port, env=env)
         self.stack.callback(daemon.process.wait)
         self.stack.callback(daemon.process.kill)

@@ -88,9 +88,9 @@ def _finding(
     sign = "+" if quantity.is_signed else ""
     message = f"{quantity.words} {value:{sign}.{decimals}f} ± {sigma:.{decimals}f} {unit}"
     message += f"{_heading(quantity, along) if significant else ''}, limit {limit:g} {unit}"
-    message += f", moving {speed:.2g} mm/day" if speed and quantity.field != "velocity" else ""
+    message += f", moving {speed:.{1 if speed >= 1 else 2}f} mm/day" if speed and quantity.field != "velocity" else ""
     if ahead := entry.get("forecast_days"):
-        message += f", accelerating toward failure in about {ahead['days']:.2g} days"
+        message += f", accelerating toward failure in about {ahead['days']:.1f} days"
     values = {
         "quantity": rule.quantity, "unit": quantity.unit, "value": round(value, 5), "sigma": round(sigma, 5),
         "limit": limit, "significant": significant, "velocity_mm_per_day": speed,

@@ -44,14 +44,12 @@ class _Frame:
 
     def grow(self, lengths: np.ndarray, vectors: np.ndarray) -> bool:
         """Places all that it can, the cheap ways first. Says whether it placed any."""
-        before = self.missing.sum()
-        while self.missing.any() and (
-            self._polar(lengths, vectors)
-            or self._free_stations(lengths)
-            or self._intersect(lengths)
-        ):
-            pass
-        return self.missing.sum() < before
+        before = left = self.missing.sum()
+        while left:
+            _ = self._polar(lengths, vectors) or self._free_stations(lengths) or self._intersect(lengths)
+            if left == (left := self.missing.sum()):
+                break
+        return left < before
 
     def _orient(self) -> None:
         lines = self.lines
@@ -141,13 +139,11 @@ class _Search:
         )
 
     def run(self) -> np.ndarray:
-        while (
-            self._carry_heights() | self._frame.grow(self._level_lengths(), self._vectors)
-            or self._trilaterate()
-            or self._fit_local_frame()
-            or self._seed_height()
-        ):
-            pass
+        unknown = None
+        # Counting what is left ends the search even where absurd values place nothing.
+        while unknown != (unknown := self._frame.missing.sum() + np.isnan(self._heights).sum()):
+            if not self._carry_heights() | self._frame.grow(self._level_lengths(), self._vectors):
+                _ = self._trilaterate() or self._fit_local_frame() or self._seed_height()
         return from_plane(self._frame.places, self._heights)
 
     def _level_lengths(self) -> np.ndarray:

@@ -391,6 +391,6 @@ def test_alarms_the_daily_summary_and_the_report_by_mail(tmp_path):
     assert [mail["subject"].split()[0] for mail in mails] == ["WARNING", "DAILY", "REPORT"]
     assert mails[0]["subject"] == "WARNING <b>dam: A – movement"
     assert "6.0 ±" in mails[0].get_body(("plain",)).get_content()
-    assert "<b>dam" not in mails[1].get_body(("html",)).get_content()
+    assert mails[1].get_body(("html",)) is None
     (report,) = mails[2].iter_attachments()
     assert "Largest movements" in json.dumps(str(report.get_content()))

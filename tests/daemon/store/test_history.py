@@ -69,7 +69,7 @@ def test_a_series_is_carried_across_a_knocked_or_replaced_prism(site, epochs_aft
     assert np.trace(after[-1]["points"]["A"]["displacement_cov_mm2"]) > np.trace(
         before["displacement_cov_mm2"]
     )
-    assert after[-1]["alarms"] == [] and "R2" in after[-1]["datum"]["stable"]
+    assert alarms_of(after[-1], "object") == alarms_of(after[-1], "reference") == {} and "R2" in after[-1]["datum"]["stable"]
     site.world.move("A", [0, 1 * MM, 0])
     assert site.epoch()["points"]["A"]["displacement_mm"] == approx([0, 3, 0], abs=0.001)
 

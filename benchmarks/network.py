@@ -13,7 +13,12 @@ from support.networks import as_gama, dense_solution, monitoring_network, tied_n
 from support.sites import command
 
 # Stations, prisms, and the targets: ms in process, s and MiB as a whole process.
-CASES = [(1, 100, 5, 0.6, None), (4, 400, 15, 0.7, None), (10, 2000, 80, 1.0, 200), (20, 10_000, 600, 2.5, 500)]
+CASES = [
+    (1, 100, 5, 0.6, None),
+    (4, 400, 15, 0.7, None),
+    (10, 2000, 80, 1.0, 200),
+    (20, 10_000, 600, 2.5, 500),
+]
 
 
 def solved(survey: Survey) -> object:
@@ -29,15 +34,25 @@ def main(path: Path) -> None:
     for stations, prisms, milliseconds, seconds, mib in CASES:
         network, name = monitoring_network(stations, prisms), f"{stations} x {prisms}"
         path.write_text(as_gama(network))
-        at_most(f"{name}, in process", 1000 * median_seconds(partial(solved, read_gama(path)), 11), milliseconds, "ms")
+        at_most(
+            f"{name}, in process",
+            1000 * median_seconds(partial(solved, read_gama(path)), 11),
+            milliseconds,
+            "ms",
+        )
         took, peak = whole(path)
         at_most(f"{name}, adjust --json", took, seconds, "s")
         if mib:
             at_most(f"{name}, adjust --json, memory", peak, mib, "MiB")
         if prisms <= 2000:
-            result(f"{name}, dense numpy", f"{1000 * median_seconds(partial(dense_solution, network), 1):.0f} ms")
+            result(
+                f"{name}, dense numpy", f"{1000 * median_seconds(partial(dense_solution, network), 1):.0f} ms"
+            )
         if shutil.which("gama-local") and prisms <= 2000:
-            result(f"{name}, gama-local", "{:.2f} s, {:.0f} MiB".format(*whole_process(["gama-local", str(path), "--xml", "-"])))
+            result(
+                f"{name}, gama-local",
+                "{:.2f} s, {:.0f} MiB".format(*whole_process(["gama-local", str(path), "--xml", "-"])),
+            )
     path.write_text(as_gama(tied_network(600)))
     at_most("600 points all tied, in process", median_seconds(partial(solved, read_gama(path)), 3), 2, "s")
     result("600 points all tied, adjust --json", f"{whole(path)[0]:.2f} s")

@@ -69,7 +69,9 @@ class UsualPractice:
         first, second = np.array([one[1:4] for one in readings]).reshape(2, -1, 3)
         second = second[::-1] * [1, -1, 1] + [-math.pi, math.tau, 0]
         sights = first + ((second - first + math.pi) % math.tau - math.pi) / 2
-        pose = Pose(np.zeros(3), 0, Pose.droop_of(True, 0.13)).fitted(sights[rows < 10], self._site.given[rows[rows < 10]])
+        pose = Pose(np.zeros(3), 0, Pose.droop_of(True, 0.13)).fitted(
+            sights[rows < 10], self._site.given[rows[rows < 10]]
+        )
         positions = np.full((100, 3), np.nan)
         positions[rows] = pose.positions(sights)
         if len(self._first) < 3:
@@ -87,7 +89,9 @@ def steps_alarmed(site: Bench, alarms: Alarms, random: np.random.Generator) -> l
     twin, alarms = copy.copy(site), Alarms(alarms.by_key.values())
     twin.world, twin.interval = copy.copy(site.world), timedelta(minutes=5)
     steps = random.normal(size=(100, 3)) * (np.arange(100) >= 10)[:, None]
-    twin.world.positions = site.world.positions + 5 * MM * steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-9)
+    twin.world.positions = site.world.positions + 5 * MM * steps / np.maximum(
+        np.linalg.norm(steps, axis=1, keepdims=True), 1e-9
+    )
     twin.world.random, seen, verdicts = random, dict.fromkeys(site.world.names[10:], 0), []
     for epoch in twin.epochs(4):
         step_epoch(alarms, site.settings, epoch)
@@ -111,10 +115,16 @@ def creep_bias_mm(site: Bench, before: Memory, cycle: Cycle, epoch: dict) -> flo
         if one.point == "R3" else one
         for one in round_.readings
     )  # fmt: skip
-    clean, _ = solve_epoch(site.settings.site, before, Cycle(cycle.time, (replace(round_, readings=readings),)))
+    clean, _ = solve_epoch(
+        site.settings.site, before, Cycle(cycle.time, (replace(round_, readings=readings),))
+    )
     if clean["datum"]["stable"] != epoch["datum"]["stable"]:
         return 0.0
-    pairs = ((one["position_m"], clean["points"][name]["position_m"]) for name, one in epoch["points"].items() if name[0] == "P")
+    pairs = (
+        (one["position_m"], clean["points"][name]["position_m"])
+        for name, one in epoch["points"].items()
+        if name[0] == "P"
+    )
     return max(math.dist(*pair) for pair in pairs if all(pair)) / MM
 
 
@@ -133,8 +143,15 @@ def main(folder: Path) -> None:
             step_epoch(alarms, site.settings, epoch)
             seconds.append(time.perf_counter() - started)
             usual.add(cycle)
-            if points := [one for name, one in epoch["points"].items() if name[0] == "P" and one["displacement_mm"]]:
-                shifts = Estimate(*(np.array([one[key] for one in points]) for key in ("displacement_mm", "displacement_cov_mm2")))
+            if points := [
+                one for name, one in epoch["points"].items() if name[0] == "P" and one["displacement_mm"]
+            ]:
+                shifts = Estimate(
+                    *(
+                        np.array([one[key] for one in points])
+                        for key in ("displacement_mm", "displacement_cov_mm2")
+                    )
+                )
                 inside.append(float(np.mean(~shifts.significant(0.95))))
             if hour > CREEP_FROM and named_at is None:
                 named_at = hour if "R3" in epoch["datum"]["confirmed"] else None
@@ -145,17 +162,40 @@ def main(folder: Path) -> None:
 
     raised = [event.alarm for event in alarms.events if event.change == "raised"]
     coverage, false = 100 * np.mean(inside), sum(alarm.cause == "object" for alarm in raised)
-    result("True displacement inside the 95 % region", f"{coverage:.1f} %", "93 to 97 %", 93 <= coverage <= 97)
+    result(
+        "True displacement inside the 95 % region", f"{coverage:.1f} %", "93 to 97 %", 93 <= coverage <= 97
+    )
     result(f"Movement alarms in {90 * HOURS:,} still point-epochs", str(false), "0", not false)
     result("  usual practice: over 3 mm, and twice running", f"{usual.over_limit:,}; {usual.twice_running:,}")
-    result(f"5 mm steps alarmed by the confirming epoch, of {len(stepped):,}", f"{100 * np.mean(stepped):.2f} %", "99.9 %", np.mean(stepped) >= 0.999)
+    result(
+        f"5 mm steps alarmed by the confirming epoch, of {len(stepped):,}",
+        f"{100 * np.mean(stepped):.2f} %",
+        "99.9 %",
+        np.mean(stepped) >= 0.999,
+    )
     at_most("Worst bias before the creeping reference is named", bias if named_at else math.inf, 0.5, "mm")
-    result("  it had then crept", f"{np.linalg.norm(CREEP_MM_PER_DAY) * ((named_at or HOURS) - CREEP_FROM) / 24:.2f} mm")
-    wrongly = [alarm.subject for alarm in raised if alarm.rule == "reference_moved" and alarm.subject != "R3" and str(alarm.level) == "warning"]
+    result(
+        "  it had then crept",
+        f"{np.linalg.norm(CREEP_MM_PER_DAY) * ((named_at or HOURS) - CREEP_FROM) / 24:.2f} mm",
+    )
+    wrongly = [
+        alarm.subject
+        for alarm in raised
+        if alarm.rule == "reference_moved" and alarm.subject != "R3" and str(alarm.level) == "warning"
+    ]
     result("Still references named as moved", str(len(wrongly)))
-    result("Other alarms", ", ".join(f"{rule} {sum(one.rule == rule for one in raised)}" for rule in sorted({one.rule for one in raised})))
+    result(
+        "Other alarms",
+        ", ".join(
+            f"{rule} {sum(one.rule == rule for one in raised)}"
+            for rule in sorted({one.rule for one in raised})
+        ),
+    )
     at_most("Rounds to finished epoch, with alarms (median)", 1000 * np.median(seconds), 15, "ms")
-    result("  first tenth of the year, and last", "{:.1f}; {:.1f} ms".format(*(1000 * np.median(one) for one in np.array_split(seconds, 10)[::9])))
+    result(
+        "  first tenth of the year, and last",
+        "{:.1f}; {:.1f} ms".format(*(1000 * np.median(one) for one in np.array_split(seconds, 10)[::9])),
+    )
     took, peak = whole_process(command("reprocess", site.path))
     at_most("reprocess", took, 150 * HOURS / 8760, "s")
     at_most("reprocess, memory", peak, 300, "MiB")

@@ -125,9 +125,7 @@ class AlarmTable(_Limited):
                     f"on {self.quantity} watches {quantity.subjects}, not {kind}. Rename that key."
                 )
         if self.direction != "both" and not quantity.is_signed:
-            raise CellError(
-                f"on {self.quantity}, which has no sign, cannot be one-sided. Remove direction."
-            )
+            raise CellError(f"on {self.quantity}, which has no sign, cannot be one-sided. Remove direction.")
         if any(one.start >= later.start for one, later in pairwise(self.stage)):
             raise CellError("has stages out of order. List them from the earliest date.")
         if self.id in BUILT_IN_RULES:

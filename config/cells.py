@@ -49,9 +49,7 @@ def checked_name(name: str) -> str:
         raise CellError("is empty. Give it a name.")
     if len(name) > LONGEST_NAME:
         raise CellError(f"{quoted(name)} is longer than {LONGEST_NAME} characters. Shorten it.")
-    if "\\" in name or any(
-        unicodedata.category(one) in ("Cc", "Cs", "Cn", "Zl", "Zp") for one in name
-    ):
+    if "\\" in name or any(unicodedata.category(one) in ("Cc", "Cs", "Cn", "Zl", "Zp") for one in name):
         raise CellError(f"{quoted(name)} holds a backslash or a control character. Take it out.")
     return name
 
@@ -88,9 +86,7 @@ class NumberStyle:
         if not _PLAIN.fullmatch(text):
             raise CellError(f"{quoted(cell)} is not a number. Write 12.5 or 12,5.")
         if not abs(value := float(text.replace(",", "."))) < LARGEST_NUMBER:
-            raise CellError(
-                f"{quoted(cell)} is beyond the limit of {LARGEST_NUMBER:g}. Check its unit."
-            )
+            raise CellError(f"{quoted(cell)} is beyond the limit of {LARGEST_NUMBER:g}. Check its unit.")
         return value
 
 
@@ -100,9 +96,7 @@ def parse_angle(cell: str | float, unit: str | None, style: NumberStyle, option:
         cell = cell.strip().lower()
         if match := _SEXAGESIMAL.fullmatch(cell):
             sign, *parts = match.groups("0")
-            return _from_parts(
-                cell, sign == "-", *(float(part.replace(",", ".")) for part in parts)
-            )
+            return _from_parts(cell, sign == "-", *(float(part.replace(",", ".")) for part in parts))
         if match := _WITH_UNIT.fullmatch(cell):
             cell, unit = match[1], _SUFFIXES.get(match[2], match[2])
     value = style.number(cell) if isinstance(cell, str) else cell
@@ -116,9 +110,7 @@ def parse_angle(cell: str | float, unit: str | None, style: NumberStyle, option:
     return angle
 
 
-def _from_parts(
-    cell: object, negative: bool, degrees: float, minutes: float, seconds: float
-) -> float:
+def _from_parts(cell: object, negative: bool, degrees: float, minutes: float, seconds: float) -> float:
     if degrees > 360 or minutes >= 60 or seconds > 60:
         raise CellError(f"{quoted(cell)} is no angle in degrees, minutes and seconds. Correct it.")
     return (-1 if negative else 1) * (degrees + minutes / 60 + seconds / 3600) * DEGREE
@@ -127,13 +119,9 @@ def _from_parts(
 def parse_duration(text: object) -> float:
     """Seconds, from "30 s", "5 min", "1 h 30 min" or "7d"."""
     if not isinstance(text, str) or not text.strip() or _DURATION.sub("", text.lower()).strip():
-        raise CellError(
-            f'{quoted(text)} is not a duration. Write it like "30 s", "5 min", "2 h" or "7 d".'
-        )
+        raise CellError(f'{quoted(text)} is not a duration. Write it like "30 s", "5 min", "2 h" or "7 d".')
     terms = _DURATION.findall(text.lower())
-    seconds = sum(
-        float(count) * _SECONDS[unit if unit == "ms" else unit[0]] for count, unit in terms
-    )
+    seconds = sum(float(count) * _SECONDS[unit if unit == "ms" else unit[0]] for count, unit in terms)
     if not 0 < seconds < 100 * 365 * 86_400:
         raise CellError(f"{quoted(text)} must be more than zero and less than 100 years.")
     return seconds
@@ -160,9 +148,7 @@ def parse_zone(name: str) -> tzinfo:
             return datetime.fromisoformat(f"2000-01-01T00:00{name}").tzinfo or UTC
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise CellError(
-            f"{quoted(name)} is no time zone. Write UTC, +03:00 or Europe/Prague."
-        ) from None
+        raise CellError(f"{quoted(name)} is no time zone. Write UTC, +03:00 or Europe/Prague.") from None
 
 
 def date_order(cell: str) -> str | None:
@@ -178,9 +164,7 @@ def parse_time(cell: str, zone: tzinfo | None, order: str | None) -> datetime:
         raise CellError(f"{quoted(cell)} is not between 1971 and 2200. Correct the year.")
     if time.tzinfo is None:
         if zone is None:
-            raise CellError(
-                f"{quoted(cell)} has no time zone. Give one with --timezone, such as UTC."
-            )
+            raise CellError(f"{quoted(cell)} has no time zone. Give one with --timezone, such as UTC.")
         time = time.replace(tzinfo=zone)
         if time.utcoffset() != time.replace(fold=1).utcoffset():
             raise CellError(
@@ -203,23 +187,17 @@ def _wall_time(cell: str, order: str | None) -> datetime:
             f"{quoted(cell)} could have the day or the month first. Say which with --dates dmy or mdy."
         )
     if numeric and order and date_order(cell) not in (None, order) and numeric[2] != ".":
-        raise CellError(
-            f"{quoted(cell)} is not in the order {order} of the other dates. Correct it."
-        )
+        raise CellError(f"{quoted(cell)} is not in the order {order} of the other dates. Correct it.")
 
     def zone_named(name: str | None, offset: int | None) -> int | None:
         if name and offset is None:
-            raise CellError(
-                f"{quoted(cell)} has the zone {name}, which can mean several. Write its offset."
-            )
+            raise CellError(f"{quoted(cell)} has the zone {name}, which can mean several. Write its offset.")
         return offset
 
     try:
         # Two defaults that differ in everything show whether any part of the date was left out.
         one, other = (
-            parser.parse(
-                cell[:60], default, dayfirst=bool(numeric) and order != "mdy", tzinfos=zone_named
-            )  # pyright: ignore[reportCallIssue, reportArgumentType]
+            parser.parse(cell[:60], default, dayfirst=bool(numeric) and order != "mdy", tzinfos=zone_named)  # pyright: ignore[reportCallIssue, reportArgumentType]
             for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))  # noqa: DTZ001
         )
         if one == other and abs(one.utcoffset() or timedelta()) < timedelta(hours=24):

@@ -23,12 +23,7 @@ def cron_trigger(line: str) -> "BaseTrigger":
         days = [(day, "*"), ("*", weekday)] if either else [(day, weekday)]
         triggers = [
             CronTrigger(
-                minute=minute,
-                hour=hour,
-                day=day,
-                month=month,
-                day_of_week=_named(weekday),
-                timezone=UTC,
+                minute=minute, hour=hour, day=day, month=month, day_of_week=_named(weekday), timezone=UTC
             )
             for day, weekday in days
         ]
@@ -53,8 +48,5 @@ def _named(weekdays: str) -> str:
         if not (match := re.fullmatch(r"([0-7])(?:-([0-7]))?(?:/([1-7]))?", term)):
             raise ValueError(term)
         first, last = int(match[1]), int(match[2] or match[1])
-        names |= {
-            _DAYS[day % 7]
-            for day in range(first, last + 1 + 7 * (last < first), int(match[3] or 1))
-        }
+        names |= {_DAYS[day % 7] for day in range(first, last + 1 + 7 * (last < first), int(match[3] or 1))}
     return ",".join(sorted(names))

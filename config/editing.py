@@ -35,9 +35,7 @@ def set_keys(path: Path, values: dict[Place, object]) -> None:
     for (*tables, key), value in values.items():
         table = document
         for part in tables:
-            table = (
-                table[part] if isinstance(part, int) else table.setdefault(part, tomlkit.table())
-            )  # pyright: ignore
+            table = table[part] if isinstance(part, int) else table.setdefault(part, tomlkit.table())  # pyright: ignore
         table[key] = value  # pyright: ignore
     replace_file(path, tomlkit.dumps(document))
 
@@ -53,9 +51,7 @@ def copy_example(name: str, folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(
-            f"{folder} cannot be made ({error.strerror}). Choose another folder."
-        ) from None
+        raise InputError(f"{folder} cannot be made ({error.strerror}). Choose another folder.") from None
     for source in sources:
         replace_file(folder / source.name, source.read_text(encoding="utf-8"))
     return folder / "site.toml"

@@ -48,9 +48,7 @@ class Secret:
         kind, _, where = self.source.partition(":")
         if kind == "env":
             if not (value := os.environ.get(where, "").strip()):
-                raise InputError(
-                    f"The environment variable {where} is not set. Set it to the secret."
-                )
+                raise InputError(f"The environment variable {where} is not set. Set it to the secret.")
             return value
         if kind == "file":
             try:
@@ -91,9 +89,7 @@ def _window(value: object) -> tuple[time, time]:
 
 def _moment(value: object) -> datetime:
     try:
-        moment = datetime.fromisoformat(
-            value.isoformat() if isinstance(value, date) else str(value)
-        )
+        moment = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else str(value))
     except ValueError:
         raise CellError(f"{quoted(value)} is no date. Write it like 2026-05-04.") from None
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -27,9 +27,7 @@ def load_site(path: Path, *, may_lack_points: bool = False) -> Settings:
     points_path = path.parent / file.site.points
     if may_lack_points:
         return Settings(
-            path,
-            file,
-            read_points(points_path, file.site.points_xy) if points_path.exists() else (),
+            path, file, read_points(points_path, file.site.points_xy) if points_path.exists() else ()
         )
     settings = Settings(path, file, read_points(points_path, file.site.points_xy))
     _check_references(settings, points_path)
@@ -58,17 +56,12 @@ def _duplicates(settings: Settings) -> Iterator[Complaint]:
     file = settings.file
     kinds = ("station", "cycle", "sensor", "distance", "structure", "tower", "alarm", "notify")
     lists: dict[Place, tuple] = {(kind,): getattr(file, kind) for kind in kinds}
-    lists |= {
-        ("tower", number, "section"): tower.section for number, tower in enumerate(file.tower)
-    }
+    lists |= {("tower", number, "section"): tower.section for number, tower in enumerate(file.tower)}
     for place, tables in lists.items():
         seen = set()
         for number, table in enumerate(tables):
             if table.id is not None and table.id in seen:
-                yield (
-                    (*place, number, "id"),
-                    f"{quoted(table.id)} is used twice. Rename one of them.",
-                )
+                yield ((*place, number, "id"), f"{quoted(table.id)} is used twice. Rename one of them.")
             seen.add(table.id)
     ports: dict[tuple[str | None, str], str] = {}
     for number, station in enumerate(file.station):
@@ -81,10 +74,7 @@ def _duplicates(settings: Settings) -> Iterator[Complaint]:
             station.port
             and (other := ports.setdefault((station.node, station.port), station.id)) != station.id
         ):
-            yield (
-                ("station", number, "port"),
-                f"is also the port of {other}. Give each station its own.",
-            )
+            yield (("station", number, "port"), f"is also the port of {other}. Give each station its own.")
 
 
 def _undefined(settings: Settings) -> Iterator[Complaint]:
@@ -127,14 +117,10 @@ def _undefined(settings: Settings) -> Iterator[Complaint]:
         yield from matched(("sensor", number, "stations"), sensor.stations, stations, "stations")
     for number, rule in enumerate(file.alarm):
         kind = QUANTITIES[rule.quantity].subjects
-        yield from matched(
-            ("alarm", number, kind), getattr(rule, kind) or (), settings.names(kind), kind
-        )
+        yield from matched(("alarm", number, kind), getattr(rule, kind) or (), settings.names(kind), kind)
     routes = tuple(route.id for route in file.notify if route.id)
     for number, report in enumerate(file.report):
-        yield from matched(
-            ("report", number, "notify"), report.notify, routes, "ids under [[notify]]"
-        )
+        yield from matched(("report", number, "notify"), report.notify, routes, "ids under [[notify]]")
 
 
 def _senseless(settings: Settings) -> Iterator[Complaint]:
@@ -161,9 +147,7 @@ def _senseless(settings: Settings) -> Iterator[Complaint]:
                 "would never be told. Set escalate_after under [alarms].",
             )
     complaints = [
-        one
-        for number, tower in enumerate(file.tower)
-        for one in _tower(("tower", number), tower, given)
+        one for number, tower in enumerate(file.tower) for one in _tower(("tower", number), tower, given)
     ]
     yield from complaints
     if not complaints:
@@ -179,9 +163,7 @@ def _tower(place: Place, tower: TowerTable, given: dict) -> Iterator[Complaint]:
     if 0 < len(tower.foundation) < 3:
         yield (*place, "foundation"), "needs three or more marks that are not in line."
     flat = {
-        (one.shape, bool(one.side_points))
-        for one in tower.section
-        if one.shape in (Shape.WALL, Shape.COLUMN)
+        (one.shape, bool(one.side_points)) for one in tower.section if one.shape in (Shape.WALL, Shape.COLUMN)
     }
     if flat and len({one.shape for one in tower.section}) > 1:
         yield place, "mixes walls or columns with other shapes. Give all its sections one shape."
@@ -193,9 +175,7 @@ def _tower(place: Place, tower: TowerTable, given: dict) -> Iterator[Complaint]:
 def _section_fault(section: SectionTable, plan: np.ndarray) -> str | None:
     fewest = {Shape.CIRCLE: 2 if section.radius_m else 3, Shape.POLYGON: 2 if section.sides else 3}
     if len(plan) < fewest.get(section.shape, 1):
-        return (
-            f"are too few for a {section.shape}: it needs {fewest.get(section.shape, 1)}. Add some."
-        )
+        return f"are too few for a {section.shape}: it needs {fewest.get(section.shape, 1)}. Add some."
     if section.shape == Shape.CIRCLE and not section.radius_m and not algebraic_circle(plan):
         return "lie in a line, and give no circle. Spread them round the shaft, or give radius_m."
     if section.sides and len(plan) > section.sides:
@@ -210,32 +190,19 @@ def _blind_rules(settings: Settings) -> Iterator[Complaint]:
     site = settings.site
     for number, rule in enumerate(settings.file.alarm):
         quantity, subjects = QUANTITIES[rule.quantity], settings.watched[rule.id]
-        towers = [
-            tower
-            for tower in site.towers
-            if tower.name in subjects and quantity.subjects == "towers"
-        ]
+        towers = [tower for tower in site.towers if tower.name in subjects and quantity.subjects == "towers"]
         place = ("alarm", number, "quantity")
         if not subjects:
-            yield (
-                place,
-                f"is about {quantity.subjects}, and the site has none to watch. Define some.",
-            )
+            yield (place, f"is about {quantity.subjects}, and the site has none to watch. Define some.")
         elif quantity.field == "displacement_axes":
-            if bare := [
-                one.name for one in site.points if one.name in subjects and one.axis is None
-            ]:
-                yield (
-                    place,
-                    f"needs an axis for {bare[0]}. Put it in a [[structure]], or narrow points.",
-                )
+            if bare := [one.name for one in site.points if one.name in subjects and one.axis is None]:
+                yield (place, f"needs an axis for {bare[0]}. Put it in a [[structure]], or narrow points.")
         for tower in towers:
             needs = {
                 "axis_deg": quantity.field.endswith("_axes") and tower.axis is None,
                 "height_m": quantity.field.startswith("full_") and not tower.height,
                 "foundation": quantity.field.startswith("foundation") and not tower.foundation,
-                "three sections": quantity.field.startswith(("bending", "leg"))
-                and len(tower.sections) < 3,
+                "three sections": quantity.field.startswith(("bending", "leg")) and len(tower.sections) < 3,
                 "sections": not quantity.field.startswith("foundation") and not tower.sections,
             }
             for need in (need for need, lacking in needs.items() if lacking):

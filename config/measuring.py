@@ -88,9 +88,7 @@ class CycleTable(Section):
     @model_validator(mode="after")
     def _one_schedule(self) -> Self:
         if (self.every is None) == (self.cron is None):
-            raise CellError(
-                'needs one schedule. Give either every = "30 min" or cron = "0 * * * *".'
-            )
+            raise CellError('needs one schedule. Give either every = "30 min" or cron = "0 * * * *".')
         return self
 
 
@@ -179,9 +177,7 @@ class TowerTable(Section):
 
     def tower(self, sections: tuple[model.Section, ...]) -> model.Tower:
         limit = self.limit or (self.limit_mm and self.limit_mm * MM)
-        return model.Tower(
-            self.id, sections, self.height_m, radians(self.axis_deg), self.foundation, limit
-        )
+        return model.Tower(self.id, sections, self.height_m, radians(self.axis_deg), self.foundation, limit)
 
 
 class GridTable(Section):

@@ -32,9 +32,7 @@ def read_points(path: Path, xy: str | None = None) -> tuple[Point, ...]:
     table.require("id", "role", "east", "north", "height")
     for heading in table.unknown_headings:
         remedy = suggestion(heading[:40], ("constant_mm", "target", "remark"))
-        if heading.casefold().startswith(
-            ("const", "konst")
-        ):  # passed over, it would cost centimetres
+        if heading.casefold().startswith(("const", "konst")):  # passed over, it would cost centimetres
             raise InputError(f"{path}: the column {quoted(heading)} is not known. {remedy}")
         log.warning("%s: the column %s is not used.", path, quoted(heading))
     points: dict[str, Point] = {}
@@ -42,22 +40,16 @@ def read_points(path: Path, xy: str | None = None) -> tuple[Point, ...]:
     for row in table.rows():
         name = row.name("id")
         if name in points:
-            raise row.error(
-                f"id {quoted(name)} is already used on line {lines[name]}. Rename one of them."
-            )
+            raise row.error(f"id {quoted(name)} is already used on line {lines[name]}. Rename one of them.")
         if len(points) == MOST_POINTS:
             raise row.error(f"more than {MOST_POINTS:,} points. Split the site.")
         constant = row.length("constant", "mm") if row.has("constant") else 0.0
         if abs(constant) > _LARGEST_CONSTANT:
-            raise row.error(
-                f"a constant of {constant / MM:g} mm fits no prism. Write it like 17.5."
-            )
+            raise row.error(f"a constant of {constant / MM:g} mm fits no prism. Write it like 17.5.")
         target = row.choice("target", _TARGETS) if row.has("target") else Target.PRISM
         role = row.choice("role", _ROLES)
         if role == Role.REFERENCE and target == Target.SURFACE:
-            raise row.error(
-                "a reflectorless point is no fixed spot, and cannot be a reference. Use a prism."
-            )
+            raise row.error("a reflectorless point is no fixed spot, and cannot be a reference. Use a prism.")
         points[name], lines[name] = Point(name, role, row.position(), constant, target), row.line
     return tuple(points.values())
 
@@ -68,7 +60,5 @@ def points_text(points: Iterable[Point]) -> str:
     writer.writerow(["id", "role", "east", "north", "height", "constant_mm", "target"])
     for point in points:
         position = (f"{value:.4f}" for value in point.position)
-        writer.writerow(
-            [point.name, point.role, *position, f"{point.constant / MM:g}", point.target]
-        )
+        writer.writerow([point.name, point.role, *position, f"{point.constant / MM:g}", point.target])
     return text.getvalue()

@@ -21,9 +21,7 @@ class MqttTable(Section):
     @model_validator(mode="after")
     def _tls_is_on(self) -> Self:
         if (self.ca_file or self.cert_file or self.key_file) and not self.url.startswith("mqtts"):
-            raise CellError(
-                "has certificates, but its url would not use them. Start it with mqtts://."
-            )
+            raise CellError("has certificates, but its url would not use them. Start it with mqtts://.")
         if self.key_file and not self.cert_file:
             raise CellError("has key_file without cert_file. Add it.")
         return self
@@ -42,9 +40,7 @@ class InfluxTable(Section):
     @model_validator(mode="after")
     def _one_api(self) -> Self:
         if (self.database is None) == (self.bucket is None):
-            raise CellError(
-                "needs either database (version 1), or org, bucket and token (versions 2 and 3)."
-            )
+            raise CellError("needs either database (version 1), or org, bucket and token (versions 2 and 3).")
         return self
 
 

@@ -58,9 +58,7 @@ def matching(patterns: tuple[str, ...], names: tuple[str, ...] | list[str]) -> t
     """The names that match any shell pattern, or are spelt exactly like one."""
     exact = set(patterns)
     wild = [pattern for pattern in patterns if set(pattern) & set("*?[")]
-    return tuple(
-        name for name in names if name in exact or any(fnmatchcase(name, one) for one in wild)
-    )
+    return tuple(name for name in names if name in exact or any(fnmatchcase(name, one) for one in wild))
 
 
 @dataclass(frozen=True)
@@ -97,9 +95,7 @@ class Settings:
                 tower.section, key=lambda one: np.mean([given[name][2] for name in one.points])
             )
             towers.append(tower.tower(tuple(section.section() for section in by_height)))
-        sigmas = {
-            one.id: one.sigma_mrad / 1000 for one in file.sensor if one.type in INCLINOMETER_TYPES
-        }
+        sigmas = {one.id: one.sigma_mrad / 1000 for one in file.sensor if one.type in INCLINOMETER_TYPES}
         return Site(
             file.site.name,
             tuple(replace(point, axis=axes.get(point.name)) for point in self.points),
@@ -130,9 +126,7 @@ class Settings:
             "points": self.point_names,
             "distances": tuple(one.id for one in file.distance),
             "towers": tuple(one.id for one in file.tower),
-            "sections": tuple(
-                section_subject(one.id, part.id) for one in file.tower for part in one.section
-            ),
+            "sections": tuple(section_subject(one.id, part.id) for one in file.tower for part in one.section),
             "inclinometers": tuple(one.id for one in file.sensor if one.type in INCLINOMETER_TYPES),
         }[kind]
 

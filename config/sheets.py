@@ -47,9 +47,7 @@ class Sheet:
                 while line := file.readline(LONGEST_LINE + 1):
                     number += 1
                     if "\0" in line:
-                        raise InputError(
-                            f"{self.path}, line {number}: not text. Save it as text in UTF-8."
-                        )
+                        raise InputError(f"{self.path}, line {number}: not text. Save it as text in UTF-8.")
                     if len(line) > LONGEST_LINE:
                         raise InputError(
                             f"{self.path}, line {number}: longer than the limit of {LONGEST_LINE:,} "
@@ -72,9 +70,7 @@ class Sheet:
                 yield first, cells
                 first = reader.line_num + 1
         except csv.Error:
-            raise InputError(
-                f"{self.path}, line {first}: a quote is never closed. Close it."
-            ) from None
+            raise InputError(f"{self.path}, line {first}: a quote is never closed. Close it.") from None
 
     def _workbook(self) -> Iterator[Line]:
         import openpyxl
@@ -83,9 +79,7 @@ class Sheet:
             with zipfile.ZipFile(self.path) as archive:
                 unpacked = sum(member.file_size for member in archive.infolist())
             if unpacked > 4 * self._most_mib * MIB:
-                raise InputError(
-                    f"{self.path}: unpacks to more than {4 * self._most_mib} MiB. Split it."
-                )
+                raise InputError(f"{self.path}: unpacks to more than {4 * self._most_mib} MiB. Split it.")
             with warnings.catch_warnings(action="ignore"):
                 book = openpyxl.load_workbook(
                     io.BytesIO(self.path.read_bytes()), read_only=True, data_only=True

@@ -48,11 +48,7 @@ class Table:
     """Finds the delimiter and the headings, then gives rows one at a time."""
 
     def __init__(
-        self,
-        path: Path,
-        columns: tuple[str, ...],
-        options: TableOptions | None = None,
-        most_mib: int = 16,
+        self, path: Path, columns: tuple[str, ...], options: TableOptions | None = None, most_mib: int = 16
     ) -> None:
         self.path, self.options = path, options or TableOptions()
         self._sheet, self._known = Sheet(path, most_mib), columns
@@ -101,13 +97,8 @@ class Table:
                     f"{len(cells)} values for {self._width} columns. Put a value that holds the "
                     "separator, such as a decimal comma, in quotes."
                 )
-            if (
-                self._delimiter == SPACES
-                and len(cells) < self._width - ("remark" in self.layout) - 1
-            ):
-                raise row.error(
-                    f"{len(cells)} values for {self._width} columns. Fill every column."
-                )
+            if self._delimiter == SPACES and len(cells) < self._width - ("remark" in self.layout) - 1:
+                raise row.error(f"{len(cells)} values for {self._width} columns. Fill every column.")
             yield row
 
     @cached_property
@@ -132,9 +123,7 @@ class Table:
             for line, cells in sample[:40]:
                 headings = [str(cell) for cell in cells[:60]]
                 headings = self._rejoined(headings) if delimiter == SPACES else headings
-                found = {
-                    one[0] for heading in headings if (one := recognised(heading, self._known))
-                }
+                found = {one[0] for heading in headings if (one := recognised(heading, self._known))}
                 if len(found) > best[0] and (delimiter != SPACES or 2 * len(found) > len(headings)):
                     best = (len(found), delimiter, line, headings)
         count, delimiter, line, headings = best
@@ -236,9 +225,7 @@ class Row:
     def choice(self, column: str, meanings: dict[str, Value]) -> Value:
         word = self.text(column).casefold().replace(" ", "_")
         if word not in meanings:
-            raise self.error(
-                f"{column} {quoted(word)} is not known. {suggestion(word[:40], meanings)}"
-            )
+            raise self.error(f"{column} {quoted(word)} is not known. {suggestion(word[:40], meanings)}")
         return meanings[word]
 
     def number(self, column: str) -> float:
@@ -251,9 +238,7 @@ class Row:
     def unit(self, column: str, units: dict[str, Value], default: str) -> Value:
         unit = self.table.layout[column][1] or default
         if unit not in units:
-            raise self.error(
-                f"the unit {quoted(unit)} of {column} is not known. Use {listing(units)}."
-            )
+            raise self.error(f"the unit {quoted(unit)} of {column} is not known. Use {listing(units)}.")
         return units[unit]
 
     def length(self, column: str, default_unit: str = "m") -> float:

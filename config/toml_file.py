@@ -56,8 +56,7 @@ class TomlFile(Generic[Model]):
         messages = []
         for place, message in complaints[:_MOST_COMPLAINTS]:
             line = next(
-                (lines[place[:size]] for size in range(len(place), 0, -1) if place[:size] in lines),
-                None,
+                (lines[place[:size]] for size in range(len(place), 0, -1) if place[:size] in lines), None
             )
             key = ".".join(str(part)[:40] for part in place if isinstance(part, str))
             messages.append(f"{self.path}{f', line {line}' if line else ''}: {key} {message}")
@@ -84,10 +83,7 @@ class TomlFile(Generic[Model]):
 def _complaint(model: type[BaseModel], details: ErrorDetails) -> Complaint:
     place, kind, context = details["loc"], details["type"], details.get("ctx", {})
     if kind == "extra_forbidden":
-        return (
-            place,
-            f"is not a known key. {suggestion(str(place[-1])[:40], _keys(model, place[:-1]))}",
-        )
+        return (place, f"is not a known key. {suggestion(str(place[-1])[:40], _keys(model, place[:-1]))}")
     if kind == "missing":
         return place, "has too few values." if isinstance(place[-1], int) else "is missing. Add it."
     if kind == "value_error":
@@ -100,9 +96,7 @@ def _complaint(model: type[BaseModel], details: ErrorDetails) -> Complaint:
         )
     if kind in _WANTED:
         return place, f"must be {_WANTED[kind]}."
-    return place, re.sub(r"^\w+ should", "must", details["msg"]).replace(
-        " after validation", ""
-    ) + "."
+    return place, re.sub(r"^\w+ should", "must", details["msg"]).replace(" after validation", "") + "."
 
 
 def _keys(model: type[BaseModel], place: Place) -> list[str]:

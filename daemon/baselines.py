@@ -23,8 +23,7 @@ def baseline_entry(settings: Settings, store: Store) -> Document:
     memory = store.results.memory().for_site(site)
     baseline = memory.baseline
     sigmas = (
-        np.sqrt(np.einsum("nii->ni", baseline.own) / np.maximum(baseline.used, 1))
-        + 0 * baseline.position
+        np.sqrt(np.einsum("nii->ni", baseline.own) / np.maximum(baseline.used, 1)) + 0 * baseline.position
     )
     pending = len(store.record.acts(store.record.last_place(solved=True)))
     acts = store.record.acts()
@@ -38,9 +37,7 @@ def baseline_entry(settings: Settings, store: Store) -> Document:
                 "epochs": int(baseline.used[row].max()),
                 "position_m": rounded(baseline.position[row], 6),
                 "sigma_mm": rounded(sigmas[row] / MM, 3),
-                "carried_mm": rounded(baseline.held[row] / MM, 3)
-                if baseline.carried[row]
-                else None,
+                "carried_mm": rounded(baseline.held[row] / MM, 3) if baseline.carried[row] else None,
             }
             for row, name in enumerate(settings.point_names)
         },
@@ -61,27 +58,18 @@ def baseline_entry(settings: Settings, store: Store) -> Document:
     }
 
 
-def new_baseline(
-    settings: Settings, store: Store, patterns: list[str], reason: str, by: str
-) -> None:
+def new_baseline(settings: Settings, store: Store, patterns: list[str], reason: str, by: str) -> None:
     """For these points or stations, or with none for the whole site."""
     by, reason = _reasoned(by, reason)
     now = datetime.now(UTC)
     with changing_alarms(settings, store) as alarms:
-        store.record.add_act(
-            Act(ActKind.NEW, now, _named(patterns, settings.site.marks), reason, by)
-        )
+        store.record.add_act(Act(ActKind.NEW, now, _named(patterns, settings.site.marks), reason, by))
         if not patterns:
             alarms.step([built_in("store", settings.site.name, None)], now)
 
 
 def carry(
-    settings: Settings,
-    store: Store,
-    patterns: list[str],
-    from_epoch: int | None,
-    reason: str,
-    by: str,
+    settings: Settings, store: Store, patterns: list[str], from_epoch: int | None, reason: str, by: str
 ) -> dict[str, int]:
     """Returns the epoch that each series goes on from: by default the last before a knock, or the last of all."""
     by, reason = _reasoned(by, reason)
@@ -90,8 +78,7 @@ def carry(
         for name in _named(patterns, settings.point_names):
             series = store.series.read("points", name)
             known = np.flatnonzero(
-                ~np.isnan(series["height_mm"])
-                & (series["epoch"] == (from_epoch or series["epoch"]))
+                ~np.isnan(series["height_mm"]) & (series["epoch"] == (from_epoch or series["epoch"]))
             )
             if not len(known):
                 where = (
@@ -100,9 +87,7 @@ def carry(
                     else "to carry. Use --new --point"
                 )
                 raise InputError(f"{name} has no displacement {where}.")
-            earlier = [
-                act.time for act in store.record.acts() if name in act.points or not act.points
-            ]
+            earlier = [act.time for act in store.record.acts() if name in act.points or not act.points]
             since_act = (
                 known[series["time_ms"][known] > earlier[-1].timestamp() * 1000]
                 if earlier and not from_epoch
@@ -127,8 +112,7 @@ def _before_the_step(series: dict[str, np.ndarray], rows: np.ndarray) -> int:
     """The epoch before the last step that stands far out from the series' usual changes."""
     axes = ("east", "north", "height")
     shifts, variances = (
-        np.nan_to_num(np.array([series[f"{axis}_{unit}"][rows] for axis in axes]))
-        for unit in ("mm", "mm2")
+        np.nan_to_num(np.array([series[f"{axis}_{unit}"][rows] for axis in axes])) for unit in ("mm", "mm2")
     )
     steps = np.linalg.norm(np.diff(shifts, axis=1), axis=0)
     if not len(steps):
@@ -149,7 +133,5 @@ def _named(patterns: list[str], names: tuple[str, ...]) -> tuple[str, ...]:
 def _reasoned(by: str, reason: str) -> tuple[str, str]:
     by, words = signed(by, reason)
     if not words:
-        raise InputError(
-            "A change of the baseline is kept with its reason. Give one with --reason."
-        )
+        raise InputError("A change of the baseline is kept with its reason. Give one with --reason.")
     return by, words

@@ -110,15 +110,11 @@ def _box(settings: Settings) -> Iterator[Check]:
     except InputError as error:
         yield _failed("web", str(error).removeprefix(f"{settings.path}: "))
     folder = next(
-        one
-        for one in (settings.data_folder, *settings.data_folder.absolute().parents)
-        if one.exists()
+        one for one in (settings.data_folder, *settings.data_folder.absolute().parents) if one.exists()
     )
     free_mb = shutil.disk_usage(folder).free / 1e6
     is_short = free_mb < settings.file.store.free_space_limit_mb
-    yield Check(
-        "disk", "warning" if is_short else "ok", f"{free_mb:,.0f} MB free", "Make room." * is_short
-    )
+    yield Check("disk", "warning" if is_short else "ok", f"{free_mb:,.0f} MB free", "Make room." * is_short)
 
 
 def _influx(settings: Settings) -> Iterator[Check]:
@@ -149,9 +145,7 @@ def _routes(settings: Settings, send: bool) -> Iterator[Check]:
             continue
         words = f"A test from plumbwatch check. Alarms from level {route.from_level!s} come this way.\n{site_link(settings)}"
         if not send:
-            yield Check(
-                name, "ok", f"a sound {notifier.service} address; --notify sends a test message"
-            )
+            yield Check(name, "ok", f"a sound {notifier.service} address; --notify sends a test message")
         elif notifier.send(Message(f"TEST {settings.site.name}", words, Level.NOTICE)):
             yield Check(name, "ok", "a test message was sent")
         else:
@@ -163,21 +157,15 @@ def _routes(settings: Settings, send: bool) -> Iterator[Check]:
             )
 
 
-def _sensors(
-    settings: Settings, inbox: Inbox, trace: Trace | None, node: str | None
-) -> Iterator[Check]:
+def _sensors(settings: Settings, inbox: Inbox, trace: Trace | None, node: str | None) -> Iterator[Check]:
     for sensor in open_sensors(settings, inbox, trace, node):
         try:
             values = sensor.read(Control())
             yield Check(
-                sensor.table.id,
-                "ok",
-                ", ".join(f"{name} {value:g}" for name, value in values.items()),
+                sensor.table.id, "ok", ", ".join(f"{name} {value:g}" for name, value in values.items())
             )
         except SensorError as error:
-            yield Check(
-                sensor.table.id, "failed", str(error), "Check its cable, power and settings."
-            )
+            yield Check(sensor.table.id, "failed", str(error), "Check its cable, power and settings.")
 
 
 def _station(settings: Settings, table: StationTable, trace: Trace | None) -> Iterator[Check]:
@@ -204,10 +192,7 @@ def _station(settings: Settings, table: StationTable, trace: Trace | None) -> It
             "ok",
             f"{instrument.name() or 'no name'}, serial number {health.serial_number}, licensed",
         )
-        if (
-            health.battery_percent is not None
-            and health.battery_percent < table.battery_limit_percent
-        ):
+        if health.battery_percent is not None and health.battery_percent < table.battery_limit_percent:
             yield Check(
                 f"{table.id} power",
                 "warning",
@@ -232,18 +217,10 @@ def _station(settings: Settings, table: StationTable, trace: Trace | None) -> It
 
 def _find_baud(instrument: TotalStation, table: StationTable) -> int:
     link = instrument.client.link
-    others = (
-        []
-        if link.port.startswith("socket:")
-        else [rate for rate in BAUD_RATES if rate != table.baud]
-    )
+    others = [] if link.port.startswith("socket:") else [rate for rate in BAUD_RATES if rate != table.baud]
     patience = min(_FIRST_PATIENCE, 3 * (table.timeout or math.inf))
     failure = None
-    for baud, seconds in [
-        (table.baud, patience),
-        *((rate, 0.7) for rate in others),
-        (table.baud, patience),
-    ]:
+    for baud, seconds in [(table.baud, patience), *((rate, 0.7) for rate in others), (table.baud, patience)]:
         link.disconnect()
         link.baud = baud
         try:

@@ -28,9 +28,7 @@ from .web.guard import hashed, is_loopback
 _SPEED = 40  # times a real instrument's
 
 
-def run_demo(
-    folder: Path, listen: str | None, keys: dict[Place, object], say: Callable[[str], None]
-) -> None:
+def run_demo(folder: Path, listen: str | None, keys: dict[Place, object], say: Callable[[str], None]) -> None:
     """With no address to `listen` on, it takes port 8080 or, if that is taken, any other."""
     path, password = folder / "site.toml", None
     if not path.exists():
@@ -47,18 +45,13 @@ def run_demo(
     world = fast_forward(settings)
 
     def started(service: Running) -> None:
-        say(
-            f"The page is at {service.address}"
-            + (f" (any name, password {password})" if password else "")
-        )
+        say(f"The page is at {service.address}" + (f" (any name, password {password})" if password else ""))
         say("A simulated total station now measures every 20 s. Press Ctrl-C to stop.")
 
     with ExitStack() as stack:
         face = Face(Instrument(world, "TS1", left_ppm=14.0, left_constant=0.0231), speed=_SPEED)
         stack.enter_context(PtyServer(face.respond, folder / "total-station"))
-        stack.enter_context(
-            PtyServer(lambda _: wxt_line(world, time.time()), folder / "weather-sensor")
-        )
+        stack.enter_context(PtyServer(lambda _: wxt_line(world, time.time()), folder / "weather-sensor"))
         run(path, started=started)
 
 

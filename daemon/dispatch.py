@@ -29,10 +29,7 @@ def servers(settings: Settings) -> list[str]:
 
 
 def routes(settings: Settings) -> dict[str, NotifyTable]:
-    return {
-        f"notify:{route.id or number}": route
-        for number, route in enumerate(settings.file.notify, 1)
-    }
+    return {f"notify:{route.id or number}": route for number, route in enumerate(settings.file.notify, 1)}
 
 
 def output_names(settings: Settings) -> list[str]:
@@ -97,14 +94,10 @@ def shelve(
     """For so many seconds; with none, they come off the shelf. One rule may be shelved in advance."""
     by, comment = signed(by, comment)
     if seconds and seconds > LONGEST_SHELVING:
-        raise InputError(
-            "An alarm can be shelved for 90 days at most. For longer, change its rule."
-        )
+        raise InputError("An alarm can be shelved for 90 days at most. For longer, change its rule.")
     now = datetime.now(UTC)
     with changing_alarms(settings, store) as alarms:
-        candidates = [
-            one for one in alarms.by_key.values() if (one.level if seconds else one.shelved_until)
-        ]
+        candidates = [one for one in alarms.by_key.values() if (one.level if seconds else one.shelved_until)]
         coming = alarms.by_key.get((rule, subject)) or Alarm(
             rule, subject, BUILT_IN_RULES.get(rule, Cause.OBJECT)
         )
@@ -116,9 +109,7 @@ def shelve(
                 f'No such alarm on "{subject}". List them with plumbwatch alarms, or name a --rule.'
             )
         for alarm in chosen:
-            alarms.shelve(
-                alarm, now, now + timedelta(seconds=seconds) if seconds else None, by, comment
-            )
+            alarms.shelve(alarm, now, now + timedelta(seconds=seconds) if seconds else None, by, comment)
     return [event.alarm for event in alarms.events]
 
 
@@ -133,8 +124,7 @@ def _matching(alarms: list[Alarm], subject: str, rule: str) -> list[Alarm]:
 def signed(by: str, comment: str | None) -> tuple[str, str | None]:
     """An operator's name and words, each on one line."""
     by, comment = (
-        " ".join("".join(c if c.isprintable() else " " for c in text).split())
-        for text in (by, comment or "")
+        " ".join("".join(c if c.isprintable() else " " for c in text).split()) for text in (by, comment or "")
     )
     if not by or len(by) > 100:
         raise InputError("The name must have between 1 and 100 characters. Say who you are.")
@@ -152,9 +142,7 @@ def queue_again(
         for server in servers(settings) if since or until else ():
             cycles = [cycle for _, cycle in store.results.between(since, until)]
             # On MQTT an old event would replace the retained state, so only InfluxDB gets them.
-            events = [
-                one["id"] for one in store.alarms.events(since, until)[::-1] if server == INFLUXDB
-            ]
+            events = [one["id"] for one in store.alarms.events(since, until)[::-1] if server == INFLUXDB]
             store.outbox.add(server, Parcel.EPOCH, cycles)
             store.outbox.add(server, Parcel.EVENT, events)
             counts[server] += len(cycles) + len(events)

@@ -38,11 +38,7 @@ def reading_rows(store: Store, number: int | None, cycle_id: int) -> Iterator[Do
             "time": iso_time(cycle.time),
             "station": one.station,
         }
-        head |= (
-            {key: value for key, value in vars(one.weather).items() if key in head}
-            if one.weather
-            else {}
-        )
+        head |= {key: value for key, value in vars(one.weather).items() if key in head} if one.weather else {}
         for reading in one.readings:
             values = (
                 reading.point, 1 + (reading.zenith > math.pi), round(reading.direction / DEGREE, 9),
@@ -78,32 +74,20 @@ def _point(entry: Document) -> Document:
 
 def _tower(entry: Document) -> Document:
     row: Document = {}
-    for name in (
-        "tilt",
-        "tilt_change",
-        "full_tilt",
-        "daily_mean_tilt_change",
-        "foundation_tilt_change",
-    ):
+    for name in ("tilt", "tilt_change", "full_tilt", "daily_mean_tilt_change", "foundation_tilt_change"):
         row |= _parts(f"{name}_{{}}_mm", entry.get(f"{name}_mm"), 2)
         row |= _sigmas(f"{name}_sigma_{{}}_mm", entry.get(f"{name}_cov_mm2"), 2)
-    return row | {
-        key: entry.get(key) for key in ("twist_deg", "twist_change_deg", "twist_change_sigma_deg")
-    }
+    return row | {key: entry.get(key) for key in ("twist_deg", "twist_change_deg", "twist_change_sigma_deg")}
 
 
 _ROWS = {"points": _point, "distances": lambda entry: entry, "towers": _tower}
 
 
-def result_rows(
-    epochs: Iterable[Document], kind: str, names: Container[str] | None
-) -> Iterator[Document]:
+def result_rows(epochs: Iterable[Document], kind: str, names: Container[str] | None) -> Iterator[Document]:
     for epoch in epochs:
         for name, entry in epoch[kind].items():
             if names is None or name in names:
-                yield {"epoch": epoch["epoch"], "time": epoch["time"], kind[:-1]: name} | _ROWS[
-                    kind
-                ](entry)
+                yield {"epoch": epoch["epoch"], "time": epoch["time"], kind[:-1]: name} | _ROWS[kind](entry)
 
 
 @dataclass(frozen=True)
@@ -116,11 +100,7 @@ class Selection:
 
 
 def export_to(
-    settings: Settings,
-    store: Store,
-    selection: Selection,
-    file_format: str,
-    output: Path | BinaryIO,
+    settings: Settings, store: Store, selection: Selection, file_format: str, output: Path | BinaryIO
 ) -> int:
     """Returns how many rows it wrote. It reads one state of the store, whatever the daemon adds."""
     with store.database.snapshot():
@@ -140,9 +120,7 @@ def export_to(
         try:
             file = output.open("wb") if isinstance(output, Path) else nullcontext(output)
         except OSError as error:
-            raise InputError(
-                f"{output}: {error.strerror}. Name a file that can be written."
-            ) from None
+            raise InputError(f"{output}: {error.strerror}. Name a file that can be written.") from None
         with file as stream:
             if text:
                 return int(bool(stream.write(text.encode())))
@@ -153,9 +131,7 @@ def export_to(
             )
 
 
-def _rows(
-    settings: Settings, store: Store, selection: Selection, what: str | None
-) -> Iterator[Document]:
+def _rows(settings: Settings, store: Store, selection: Selection, what: str | None) -> Iterator[Document]:
     names = None
     if selection.patterns:
         known = settings.names(what if what in ("distances", "towers") else "points")
@@ -194,9 +170,7 @@ def _gama(settings: Settings, store: Store, number: int) -> str:
 
 
 def write_json_lines(rows: Iterable[Document], file: BinaryIO) -> int:
-    return sum(
-        bool(file.write(orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE))) for row in rows
-    )
+    return sum(bool(file.write(orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE))) for row in rows)
 
 
 def write_csv(rows: Iterable[Document], file: BinaryIO, *, marked: bool) -> int:

@@ -44,22 +44,13 @@ def host_entry(settings: Settings, store: Store) -> Document:
         "store_mb": round(store.database.path.stat().st_size / _MB, 1),
         "backup": newest[0].name if newest else None,
         "outputs": outputs,
-        **{
-            key: sum(one[key] for one in outputs.values()) for key in ("waiting", "refused", "shed")
-        },
+        **{key: sum(one[key] for one in outputs.values()) for key in ("waiting", "refused", "shed")},
     }
 
 
 class Host:
-    def __init__(
-        self, settings: Settings, store: Store, delivery: Delivery, schedule: Schedule
-    ) -> None:
-        self._settings, self._store, self._delivery, self._schedule = (
-            settings,
-            store,
-            delivery,
-            schedule,
-        )
+    def __init__(self, settings: Settings, store: Store, delivery: Delivery, schedule: Schedule) -> None:
+        self._settings, self._store, self._delivery, self._schedule = (settings, store, delivery, schedule)
         self.unstored = Alarms()  # raised while the store could not be written
         self._last_epoch = store.results.last_number(), time.monotonic()
         self._last_seconds = 0.0  # that a cycle took
@@ -84,9 +75,7 @@ class Host:
     def _tell_unstored(self, trouble: BaseException | None, now: datetime) -> None:
         self.unstored.step([self._disk(trouble, None)], now)
         # Once the store works again, its own state of this alarm takes over.
-        self._delivery.tell_unstored(
-            self.unstored.events if trouble or not self._is_disk_alarmed() else []
-        )
+        self._delivery.tell_unstored(self.unstored.events if trouble or not self._is_disk_alarmed() else [])
         self.unstored.events.clear()
 
     def _is_disk_alarmed(self) -> bool:
@@ -97,16 +86,15 @@ class Host:
     def _disk(self, trouble: BaseException | None, free_mb: float | None) -> Finding:
         name, limit = self._settings.site.name, self._settings.file.store.free_space_limit_mb
         if trouble:
-            words = f"the store cannot be written ({trouble}); rounds wait in memory, and no movement can be seen"
+            words = (
+                f"the store cannot be written ({trouble}); rounds wait in memory, and no movement can be seen"
+            )
             return built_in("disk", name, words, Level.CRITICAL)
         if free_mb is None:
             return built_in("disk", name, None)
         holds = Level.WARNING if free_mb < 1.1 * limit else None
         return built_in(
-            "disk",
-            name,
-            f"only {free_mb:.0f} MB are free" if free_mb < limit else None,
-            holds=holds,
+            "disk", name, f"only {free_mb:.0f} MB are free" if free_mb < limit else None, holds=holds
         )
 
     def _findings(self, now: datetime, store_trouble: BaseException | None) -> Iterator[Finding]:
@@ -114,20 +102,16 @@ class Host:
         yield self._disk(store_trouble, host["free_mb"])
         yield built_in("no_epoch", settings.site.name, self._why_overdue(now))
         for name, output in host["outputs"].items():
-            age = (
-                (now - datetime.fromisoformat(output["oldest"])).total_seconds()
-                if output["oldest"]
-                else 0
-            )
+            age = (now - datetime.fromisoformat(output["oldest"])).total_seconds() if output["oldest"] else 0
             is_stuck = age > settings.file.alarms.queue_limit_age and output["trouble"]
             if is_stuck or output["waiting"] > settings.file.store.queue_limit / 2:
                 yield built_in(
-                    "queue",
-                    name,
-                    f"{output['waiting']} items wait; {output['trouble'] or 'it is too slow'}",
+                    "queue", name, f"{output['waiting']} items wait; {output['trouble'] or 'it is too slow'}"
                 )
             elif output["refused"] or output["shed"]:
-                words = f"{output['refused']} items were refused and {output['shed']} shed. See plumbwatch resend"
+                words = (
+                    f"{output['refused']} items were refused and {output['shed']} shed. See plumbwatch resend"
+                )
                 yield built_in("queue", name, words, Level.NOTICE)
             else:
                 yield built_in("queue", name, None)
@@ -148,9 +132,7 @@ class Host:
             margin = _LEAST_PATIENCE + timedelta(seconds=2 * self._last_seconds if number else 3600)
             is_overdue = due is not None and now > due + margin
         return (
-            f"there has been no new epoch for {waited.total_seconds() / 60:.0f} min"
-            if is_overdue
-            else None
+            f"there has been no new epoch for {waited.total_seconds() / 60:.0f} min" if is_overdue else None
         )
 
     def back_up_if_due(self) -> None:
@@ -171,24 +153,16 @@ class Host:
     def send_summary(self) -> None:
         state = site_state(self._settings, self._store, since=datetime.now(UTC) - timedelta(days=1))
         lines = [state["headline"], f"{state['epochs']} epochs in the last day."]
-        lines += [
-            f"{one['subject']}: {one['displacement_3d_mm']:.1f} mm" for one in state["largest"][:3]
-        ]
-        message = Message(
-            f"DAILY {self._settings.site.name}", "\n".join([*lines, site_link(self._settings)])
-        )
+        lines += [f"{one['subject']}: {one['displacement_3d_mm']:.1f} mm" for one in state["largest"][:3]]
+        message = Message(f"DAILY {self._settings.site.name}", "\n".join([*lines, site_link(self._settings)]))
         for name, route in routes(self._settings).items():
             if route.summary and not route.escalation_only:
                 self._store.outbox.add(name, Parcel.MESSAGE, body=to_json(message))
 
     def send_report(self, names: tuple[str, ...], seconds: float) -> None:
-        message = Message(
-            f"REPORT {self._settings.site.name}", "The monitoring report is attached."
-        )
+        message = Message(f"REPORT {self._settings.site.name}", "The monitoring report is attached.")
         for name in names:
-            self._store.outbox.add(
-                f"notify:{name}", Parcel.REPORT, [round(seconds)], to_json(message)
-            )
+            self._store.outbox.add(f"notify:{name}", Parcel.REPORT, [round(seconds)], to_json(message))
 
 
 def back_up_if_due(settings: Settings, store: Store) -> None:

@@ -18,9 +18,7 @@ _MOST_NAMES = 1000
 class Imported:
     cycles: int = 0
     known_already: int = 0
-    unknown_points: Counter[str] = field(
-        default_factory=Counter
-    )  # kept, and used once they are added
+    unknown_points: Counter[str] = field(default_factory=Counter)  # kept, and used once they are added
 
 
 def import_file(settings: Settings, store: Store, path: Path, options: ImportOptions) -> Imported:

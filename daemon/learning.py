@@ -91,10 +91,7 @@ class Lesson:
             )
         for find in finds:
             point = Point(
-                self.free_name(),
-                Role.MONITORED,
-                self._position(find, constant, Target.PRISM),
-                constant,
+                self.free_name(), Role.MONITORED, self._position(find, constant, Target.PRISM), constant
             )
             if not self._near(point):
                 self._save(point)
@@ -104,14 +101,10 @@ class Lesson:
         for point in [point for point in self.points if point.name in names]:
             self._save(replace(point, role=Role.REFERENCE))
 
-    def _position(
-        self, pointing: Pointing, constant: float, target: Target
-    ) -> tuple[float, float, float]:
+    def _position(self, pointing: Pointing, constant: float, target: Target) -> tuple[float, float, float]:
         pointings = [pointing]
         try:  # the other face takes the axis errors out
-            other = Aim(
-                pointing.direction + math.pi, math.tau - pointing.zenith, target == Target.SURFACE
-            )
+            other = Aim(pointing.direction + math.pi, math.tau - pointing.zenith, target == Target.SURFACE)
             pointings.append(self._instrument.point(other))
         except NotFoundError:
             pass
@@ -126,8 +119,7 @@ class Lesson:
 
     def _near(self, point: Point) -> Point | None:
         return next(
-            (one for one in self.points if math.dist(one.position, point.position) < _SAME_SPOT),
-            None,
+            (one for one in self.points if math.dist(one.position, point.position) < _SAME_SPOT), None
         )
 
     def _save(self, point: Point) -> None:
@@ -137,9 +129,7 @@ class Lesson:
         else:
             self.points.append(point)
         if self._path.exists() and not self._has_saved:  # it may hold columns that we do not write
-            copies = (
-                self._path.with_name(f"{self._path.name}.{number}.bak") for number in count(1)
-            )
+            copies = (self._path.with_name(f"{self._path.name}.{number}.bak") for number in count(1))
             shutil.copyfile(self._path, next(copy for copy in copies if not copy.exists()))
         replace_file(self._path, points_text(self.points))
         self._has_saved = True

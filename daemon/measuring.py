@@ -53,12 +53,7 @@ def second_look(settings: Settings, suspects: list[Alarm], after: Order) -> Orde
             points |= {pair.start, pair.end} if pair.name == alarm.subject else set()
         for tower in site.towers if kind in ("towers", "sections") else ():
             if alarm.subject == tower.name or alarm.subject.startswith(f"{tower.name}:"):
-                points |= {
-                    *tower.foundation,
-                    *(name for one in tower.sections for name in one.all_points),
-                }
+                points |= {*tower.foundation, *(name for one in tower.sections for name in one.all_points)}
     if not suspects or after.second_looks >= _MOST_SECOND_LOOKS:
         return None
-    return Order(
-        frozenset(points), after.sets, deadline=after.deadline, second_looks=after.second_looks + 1
-    )
+    return Order(frozenset(points), after.sets, deadline=after.deadline, second_looks=after.second_looks + 1)

@@ -27,9 +27,7 @@ log = logging.getLogger(__name__)
 Measured = tuple[Document | None, list[str]]  # the epoch, and what went wrong at any station
 
 
-def measure_cycles(
-    settings: Settings, count: int, trace: Trace | None = None
-) -> Iterator[Measured]:
+def measure_cycles(settings: Settings, count: int, trace: Trace | None = None) -> Iterator[Measured]:
     if holder(settings.data_folder) == DAEMON:
         if trace:
             log.warning("The running daemon measures, so give --trace to plumbwatch run")
@@ -66,11 +64,7 @@ def _ourselves(settings: Settings, count: int, trace: Trace | None) -> Iterator[
             cycle_id = pipeline.record(measurer.measure(full_order(settings), pipeline.memory))
             outcome = next((one for one in pipeline.settle() if one.cycle_id == cycle_id), None)
             delivery.wake()
-            yield (
-                (outcome.epoch, outcome.faults)
-                if outcome
-                else (None, ["No station gave anything."])
-            )
+            yield ((outcome.epoch, outcome.faults) if outcome else (None, ["No station gave anything."]))
         try:
             back_up_if_due(settings, store)
         except JobError as error:

@@ -18,9 +18,7 @@ def open_site(path: Path, node: str | None = None, *, may_lack_points: bool = Fa
     nodes = [station.node for station in settings.file.station if station.node]
     if node and node not in nodes:
         remedy = suggestion(node, nodes) if nodes else "Give its station the key node."
-        raise InputError(
-            f"{settings.path}: no station belongs to the node {quoted(node)}. {remedy}"
-        )
+        raise InputError(f"{settings.path}: no station belongs to the node {quoted(node)}. {remedy}")
     return settings
 
 
@@ -35,10 +33,7 @@ def _complaints(settings: Settings) -> Iterator[Complaint]:
             continue
         for key in DRIVERS[sensor.type].needs:
             if getattr(sensor, key) is None:
-                yield (
-                    ("sensor", number, key),
-                    f"is missing, and the type {sensor.type} needs it. Add it.",
-                )
+                yield (("sensor", number, key), f"is missing, and the type {sensor.type} needs it. Add it.")
         if sensor.topic and not file.mqtt:
             yield ("sensor", number, "topic"), "needs a broker. Add [mqtt]."
     topics = {("sensor", number, "topic"): one.topic for number, one in enumerate(file.sensor)}

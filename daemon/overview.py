@@ -31,17 +31,12 @@ def site_state(
     alarms = sorted([*(unstored or ()), *store.alarms.load().active()], key=_gravity, reverse=True)
     age = epoch and (datetime.now(UTC) - datetime.fromisoformat(epoch["time"])).total_seconds()
     limit = stale_after(settings)
-    duration = (
-        max((one["seconds"] for one in epoch["stations"].values()), default=0) if epoch else 0
-    )
+    duration = max((one["seconds"] for one in epoch["stations"].values()), default=0) if epoch else 0
     limit = limit and limit + 2 * duration
     is_stale = bool(age and limit and age > limit)
     points = {name: one for name, one in present["points"].items() if name in settings.site.index}
     moved = [
-        {
-            "subject": name,
-            "displacement_3d_mm": math.hypot(*(part or 0 for part in one["displacement_mm"])),
-        }
+        {"subject": name, "displacement_3d_mm": math.hypot(*(part or 0 for part in one["displacement_mm"]))}
         for name, one in points.items()
         if one["displacement_mm"] and "stable" not in one
     ]
@@ -60,8 +55,7 @@ def site_state(
         "epochs": len(store.results.between(since)) if since else None,
         "points": dict(Counter(one["status"] for one in points.values())),
         "largest": sorted(moved, key=lambda one: -one["displacement_3d_mm"])[:10],
-        "datum": epoch
-        and {key: value for key, value in epoch["datum"].items() if key != "anchors"},
+        "datum": epoch and {key: value for key, value in epoch["datum"].items() if key != "anchors"},
         "alarms": [alarm.entry() | {"headline": headline(alarm.rule)} for alarm in alarms],
     }
 

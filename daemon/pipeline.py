@@ -63,9 +63,7 @@ class Pipeline:
             self.store.record.add_settings(self.settings.fingerprint, self.settings.record)
             self._settings_are_stored = not self.store.database.connection.in_transaction
 
-    def settle(
-        self, rows: list[CycleRow] | None = None, progress: Progress | None = None
-    ) -> list[Outcome]:
+    def settle(self, rows: list[CycleRow] | None = None, progress: Progress | None = None) -> list[Outcome]:
         """Solves these cycles, by default all unsolved ones. Returns those that were news."""
         rows = self.store.record.unsolved() if rows is None else rows
         solved_until, long_ago = self._solved_until(), datetime.now(UTC) - _NEWS
@@ -124,12 +122,7 @@ class Pipeline:
                 if epoch:
                     epoch["alarms"] = _relisted(past, listed.get(row.id))
                     self._add(
-                        row,
-                        epoch,
-                        memory,
-                        past,
-                        present,
-                        is_recent=total - done < 10 * CHECKPOINT_EVERY,
+                        row, epoch, memory, past, present, is_recent=total - done < 10 * CHECKPOINT_EVERY
                     )
                     solved.append(row.id)
                     fresh += [] if row.solved else [row.id]
@@ -148,9 +141,7 @@ class Pipeline:
         """A station whose node sent nothing counts as silent."""
         cycle = self.store.record.cycle(row)
         if row.source == Source.IMPORT:
-            return replace(
-                cycle, rounds=tuple(one for one in cycle.rounds if not _is_outgrown(one, cycle))
-            )
+            return replace(cycle, rounds=tuple(one for one in cycle.rounds if not _is_outgrown(one, cycle)))
         if row.source != Source.NODES:
             return cycle
         heard = {one.station for one in cycle.rounds}
@@ -169,9 +160,7 @@ class Pipeline:
             memory = memory.for_site(settings.site).after(act, self._held(act))
         if all(one.is_silent for one in cycle.rounds):
             stations = {one.station: round_entry(one) for one in cycle.rounds}
-            step_with(
-                alarms, settings, list(station_findings(settings, stations)), cycle.time, None
-            )
+            step_with(alarms, settings, list(station_findings(settings, stations)), cycle.time, None)
             return None, memory
         try:
             epoch, memory = solve_epoch(settings.site, memory, cycle)
@@ -186,10 +175,7 @@ class Pipeline:
         epoch = act.held_from and self.store.results.epoch_at(act.held_from)
         points = (epoch["points"].get(name, {}) if epoch else {} for name in act.points)
         return {
-            name: (
-                _metres(point["displacement_mm"], MM),
-                _metres(point["displacement_cov_mm2"], MM**2),
-            )
+            name: (_metres(point["displacement_mm"], MM), _metres(point["displacement_cov_mm2"], MM**2))
             for name, point in zip(act.points, points, strict=True)
             if point.get("displacement_mm")
         }
@@ -240,7 +226,4 @@ def _relisted(alarms: Alarms, before: bytes | None) -> list[Document]:
         elif follows_from_rounds(alarm.rule) and not (alarm.latched and before):
             listed[alarm.key] = alarm.brief()
     order = ("critical", "warning", "notice")
-    return [
-        listed[key]
-        for key in sorted(listed, key=lambda key: (order.index(listed[key]["level"]), key))
-    ]
+    return [listed[key] for key in sorted(listed, key=lambda key: (order.index(listed[key]["level"]), key))]

@@ -36,9 +36,7 @@ _MOST_SETS = 20
 
 def _pose(settings: Settings, table: StationTable) -> Pose:
     return Pose(
-        np.array(table.position),
-        0.0,
-        Pose.droop_of(settings.site.curvature, settings.site.refraction_k),
+        np.array(table.position), 0.0, Pose.droop_of(settings.site.curvature, settings.site.refraction_k)
     )
 
 
@@ -51,9 +49,7 @@ def _has_weather(settings: Settings, table: StationTable) -> bool:
 
 def _flawless_round(settings: Settings, table: StationTable, order: Order) -> Round:
     points, readings = settings.points_of(table), []
-    sights = _pose(settings, table).sights(
-        np.array([point.position for point in points]).reshape(-1, 3)
-    )
+    sights = _pose(settings, table).sights(np.array([point.position for point in points]).reshape(-1, 3))
     for point, (direction, zenith, distance) in zip(points, sights.tolist(), strict=True):
         faces = [(direction, zenith), (direction + math.pi, math.tau - zenith)][
             : 2 if point.role == "reference" else order.faces
@@ -70,9 +66,7 @@ def _flawless_round(settings: Settings, table: StationTable, order: Order) -> Ro
 class _Prediction:
     def __init__(self, settings: Settings, order: Order) -> None:
         self._site, self.memory = settings.site, Memory()
-        self._rounds = tuple(
-            _flawless_round(settings, table, order) for table in settings.file.station
-        )
+        self._rounds = tuple(_flawless_round(settings, table, order) for table in settings.file.station)
         for _ in range(self._site.baseline_epochs + 1):
             self.memory = self._solve(self._rounds)[1]
         self.epoch = self._solve(self._rounds)[0]
@@ -91,9 +85,7 @@ class _Prediction:
         )[0]
 
 
-def site_design(
-    settings: Settings, tolerance: float | None = None, *, brief: bool = False
-) -> Document:
+def site_design(settings: Settings, tolerance: float | None = None, *, brief: bool = False) -> Document:
     """`brief` leaves out what takes more than one prediction."""
     if not any(settings.points_of(table) for table in settings.file.station):
         raise InputError("no station aims at any point. Add a [[station]] with its position.")
@@ -115,9 +107,7 @@ def site_design(
     if brief:
         return design
     references = [
-        point.name
-        for point in settings.points
-        if point.role == "reference" and point.name in epoch["points"]
+        point.name for point in settings.points if point.role == "reference" and point.name in epoch["points"]
     ]
     losses = {name: _worst_mm(prediction.without(name)) for name in references[:_MOST_LOSSES]}
     worst = _worst_mm(epoch) or 0.0
@@ -126,10 +116,7 @@ def site_design(
             rule["required"] = _required(settings, order, rule["limit"] / rule["detectable"])
     return design | {
         "stations": {
-            one.id: {
-                "position_m": list(one.position),
-                "cycle_s": round(cycle_seconds(settings, one, order)),
-            }
+            one.id: {"position_m": list(one.position), "cycle_s": round(cycle_seconds(settings, one, order))}
             for one in settings.file.station
         },
         "distances": {
@@ -159,17 +146,14 @@ def _worst_mm(epoch: Document) -> float | None:
     return None if None in sizes else max(sizes, default=None)
 
 
-def _point_entry(
-    settings: Settings, order: Order, name: str, entry: Document, *, brief: bool
-) -> Document:
+def _point_entry(settings: Settings, order: Order, name: str, entry: Document, *, brief: bool) -> Document:
     site, covariance = settings.site, np.array(entry["displacement_cov_mm2"]) * MM**2
     point = site.points[site.index[name]]
     owns = []
     for station in site.stations:
         length = np.linalg.norm(np.subtract(point.position, station.position or 0), keepdims=True)
         owns.append(
-            np.sum((station.sigmas(length)[0] * [*length, *length, 1]) ** 2)
-            / (order.faces * order.sets)
+            np.sum((station.sigmas(length)[0] * [*length, *length, 1]) ** 2) / (order.faces * order.sets)
         )
     brief_entry = {
         "role": point.role.value,
@@ -182,9 +166,7 @@ def _point_entry(
     }
     if brief:
         return brief_entry
-    isotropy = isotropy_entry(
-        covariance, site.stations[0].angle_sigma / math.sqrt(order.faces * order.sets)
-    )
+    isotropy = isotropy_entry(covariance, site.stations[0].angle_sigma / math.sqrt(order.faces * order.sets))
     return (
         brief_entry
         | {"cov_mm2": entry["cov_mm2"], "isotropy": isotropy}
@@ -224,9 +206,7 @@ def _rule_entries(settings: Settings, epoch: Document) -> list[Document]:
         )
         sizes = {
             name: round(size, 4)
-            for name, size in zip(
-                names, estimate.detectable(settings.site.confidence).tolist(), strict=True
-            )
+            for name, size in zip(names, estimate.detectable(settings.site.confidence).tolist(), strict=True)
             if size
         }
         subject = max(sizes, key=sizes.__getitem__, default=None)
@@ -249,8 +229,7 @@ def _required(settings: Settings, order: Order, share: float) -> Document:
     """The instrument, or else the number of sets, that would just reach a limit."""
     first, sets = settings.file.station[0], math.ceil(order.sets / share**2)
     figures = {
-        key: round(getattr(first, key) * share, 3)
-        for key in ("angle_arcsec", "distance_mm", "distance_ppm")
+        key: round(getattr(first, key) * share, 3) for key in ("angle_arcsec", "distance_mm", "distance_ppm")
     }
     return figures | {"sets": sets if sets <= _MOST_SETS else None}
 
@@ -293,9 +272,7 @@ def best_position(
     )
     area = np.array(design.area or [low, (low[0], high[1]), high, (high[0], low[1])], float)
     plan, spacing = placing.candidates(area, count)
-    places = np.vstack(
-        [np.column_stack([plan, np.full(len(plan), table.position[2])]), table.position]
-    )
+    places = np.vstack([np.column_stack([plan, np.full(len(plan), table.position[2])]), table.position])
     limits = placing.Limits(
         *design.range_m,
         design.steepest_deg * DEGREE,

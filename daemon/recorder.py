@@ -32,9 +32,7 @@ class Role(Protocol):
 
 
 class Recorder:
-    def __init__(
-        self, pipeline: Pipeline, role: Role, solved: Callable[[Outcome, Due | None], None]
-    ) -> None:
+    def __init__(self, pipeline: Pipeline, role: Role, solved: Callable[[Outcome, Due | None], None]) -> None:
         self._pipeline, self._role, self._solved = pipeline, role, solved
         self._arrivals: queue.SimpleQueue[tuple[Cycle, Due] | None] = queue.SimpleQueue()
         self._unstored: deque[tuple[Cycle, Due]] = deque(maxlen=_MOST_UNSTORED)
@@ -60,9 +58,7 @@ class Recorder:
         while True:
             is_last = self._stop.is_set()
             try:
-                arrivals = [
-                    self._arrivals.get(timeout=0 if is_last else 1.0 if self.trouble else _POLL)
-                ]
+                arrivals = [self._arrivals.get(timeout=0 if is_last else 1.0 if self.trouble else _POLL)]
                 arrivals += [self._arrivals.get() for _ in range(self._arrivals.qsize())]
                 self._unstored.extend(filter(None, arrivals))
             except queue.Empty:
@@ -88,9 +84,7 @@ class Recorder:
         while self._unstored:
             cycle, due = self._unstored[0]
             cycle_id = pipeline.record(cycle, self._role.source)
-            self._dues[
-                to_ms(pipeline.store.record.row(cycle_id).time if cycle_id else cycle.time)
-            ] = due
+            self._dues[to_ms(pipeline.store.record.row(cycle_id).time if cycle_id else cycle.time)] = due
             self._unstored.popleft()
             if len(self._dues) > _MOST_UNSTORED:  # cycles of which no node ever told
                 del self._dues[next(iter(self._dues))]
@@ -98,8 +92,7 @@ class Recorder:
             news = {outcome.cycle_id: outcome for outcome in pipeline.settle(rows, self._replaying)}
             for row in rows:
                 self._solved(
-                    news.get(row.id) or Outcome(row.id, None, [], []),
-                    self._dues.pop(to_ms(row.time), None),
+                    news.get(row.id) or Outcome(row.id, None, [], []), self._dues.pop(to_ms(row.time), None)
                 )
 
     def _replaying(self, _done: int, _total: int) -> None:

@@ -41,10 +41,7 @@ class Rehearsal:
             pillar.collimation, pillar.index_error = 6 * SECOND, -4 * SECOND
             table = settings.station(name)
             instrument = Instrument(
-                self.world,
-                name,
-                left_ppm=12.0,
-                serial_number=(table and table.serial_number) or 366_123,
+                self.world, name, left_ppm=12.0, serial_number=(table and table.serial_number) or 366_123
             )
             self.faces[name] = Face(instrument, speed=speed)
 
@@ -57,15 +54,11 @@ class Rehearsal:
             else {one.id: port_of(self._settings.folder, one.port) for one in stations if one.port}
         )
         if not ports:
-            raise InputError(
-                f"{self._settings.path}: no station has a port. Give one a port, or use --tcp."
-            )
+            raise InputError(f"{self._settings.path}: no station has a port. Give one a port, or use --tcp.")
         for name, where in ports.items():
             face, url = self.faces[name], urlsplit(where)
             if url.scheme == "socket":
-                server = TcpServer(
-                    face.respond, url.hostname or "", url.port or 0, face.reconnected
-                )
+                server = TcpServer(face.respond, url.hostname or "", url.port or 0, face.reconnected)
             elif url.scheme or where.startswith("/dev/"):
                 raise InputError(
                     f"{where} is no place for a simulated {name}. Use --tcp or --pty, and put that in the site file."
@@ -107,9 +100,7 @@ class Rehearsal:
 
     def _prism(self, name: str) -> str:
         if name not in self.world.names:
-            raise InputError(
-                f"{quoted(name)} is no prism of the site. {suggestion(name, self.world.names)}"
-            )
+            raise InputError(f"{quoted(name)} is no prism of the site. {suggestion(name, self.world.names)}")
         return name
 
 
@@ -126,9 +117,7 @@ def _surfaces(site: Site) -> list[Surface]:
     plain = set(np.flatnonzero(site.is_surface).tolist())
     for tower in site.towers:
         rings = [
-            [site.index[name] for name in one.points]
-            for one in tower.sections
-            if one.shape == Shape.CIRCLE
+            [site.index[name] for name in one.points] for one in tower.sections if one.shape == Shape.CIRCLE
         ]
         rings = [ring for ring in rings if plain.issuperset(ring) and len(ring) > 2]
         circles = [

@@ -47,8 +47,7 @@ def signalled(*numbers: signal.Signals) -> Iterator[threading.Event]:
     event = threading.Event()
     # Set from a thread of its own, since the handler may interrupt this one inside the event's lock.
     earlier = {
-        one: signal.signal(one, lambda *_: threading.Thread(target=event.set).start())
-        for one in numbers
+        one: signal.signal(one, lambda *_: threading.Thread(target=event.set).start()) for one in numbers
     }
     try:
         yield event
@@ -60,9 +59,7 @@ def signalled(*numbers: signal.Signals) -> Iterator[threading.Event]:
 @contextmanager
 def own_store(settings: Settings, command: str, node: str | None = None) -> Iterator[Store]:
     """The site's store under its lock. A damaged one is replaced, with an alarm."""
-    folder = (
-        settings.data_folder / f"node-{node}".replace("/", "%2F") if node else settings.data_folder
-    )
+    folder = settings.data_folder / f"node-{node}".replace("/", "%2F") if node else settings.data_folder
     with site_lock(folder, command):
         store, story, baseline_is_lost = open_or_recover(
             folder, folder / "backups" if node else backup_folder(settings, folder)
@@ -75,9 +72,7 @@ def own_store(settings: Settings, command: str, node: str | None = None) -> Iter
             yield store
 
 
-def _raise_store_alarm(
-    settings: Settings, store: Store, story: str, baseline_is_lost: bool
-) -> None:
+def _raise_store_alarm(settings: Settings, store: Store, story: str, baseline_is_lost: bool) -> None:
     now, name = datetime.now(UTC), settings.site.name
     with changing_alarms(settings, store) as alarms:
         alarms.by_key.pop(("store", name), None)
@@ -107,9 +102,7 @@ def run(
             if damage:
                 mark_damaged(store.folder)
                 if (recoveries := recoveries + 1) > 3:
-                    raise JobError(
-                        f"{store.folder} keeps being damaged ({damage}). Replace the disk."
-                    )
+                    raise JobError(f"{store.folder} keeps being damaged ({damage}). Replace the disk.")
 
 
 def _serve(
@@ -135,8 +128,7 @@ def _serve(
                 with changing_alarms(service.settings, store) as alarms:
                     words = trouble and f"the old settings keep running. {trouble}"
                     alarms.step(
-                        [built_in("settings", settings.site.name, words and str(words))],
-                        datetime.now(UTC),
+                        [built_in("settings", settings.site.name, words and str(words))], datetime.now(UTC)
                     )  # pyright: ignore[reportArgumentType]
 
     with suppress(sqlite3.OperationalError):

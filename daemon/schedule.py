@@ -44,16 +44,11 @@ class Agenda:
     def add(self, due: Due) -> None:
         with self._changed:
             if waiting := self._due:
-                if due.time - waiting.time > timedelta(seconds=1) and not (
-                    due.requests or waiting.requests
-                ):
+                if due.time - waiting.time > timedelta(seconds=1) and not (due.requests or waiting.requests):
                     log.warning(
-                        "The cycle of %s never got its turn, and joins the next",
-                        f"{waiting.time:%H:%M:%S}",
+                        "The cycle of %s never got its turn, and joins the next", f"{waiting.time:%H:%M:%S}"
                     )
-                due = Due(
-                    waiting.order.joined(due.order), due.time, waiting.requests + due.requests
-                )
+                due = Due(waiting.order.joined(due.order), due.time, waiting.requests + due.requests)
             self._due = due
             self._changed.notify()
 
@@ -91,9 +86,7 @@ class Clock:
             return f"the clock says {now:%Y-%m-%d}, which cannot be. Give the box a time server"
         if previous and now < previous - timedelta(seconds=_STEP):
             return f"the clock is behind the last cycle, of {previous:%Y-%m-%d %H:%M:%S}"
-        return (
-            f"the clock was set by {step:+.0f} s since the last cycle" if abs(step) > 60 else None
-        )
+        return f"the clock was set by {step:+.0f} s since the last cycle" if abs(step) > 60 else None
 
 
 class _Onward(BaseTrigger):
@@ -103,9 +96,7 @@ class _Onward(BaseTrigger):
         self._trigger = trigger
         self.fired = _ORIGIN
 
-    def get_next_fire_time(
-        self, previous_fire_time: datetime | None, now: datetime
-    ) -> datetime | None:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime | None:  # pyright: ignore[reportIncompatibleMethodOverride]
         self.fired = previous_fire_time or self.fired
         return self._trigger.get_next_fire_time(None, now + timedelta(milliseconds=1))
 
@@ -117,8 +108,7 @@ def every(seconds: float) -> BaseTrigger:
 def is_open(table: CycleTable, moment: datetime) -> bool:
     now = moment.time()
     return not table.windows or any(
-        start <= now < end if start < end else not end <= now < start
-        for start, end in table.windows
+        start <= now < end if start < end else not end <= now < start for start, end in table.windows
     )
 
 
@@ -160,9 +150,7 @@ class Schedule:
         if (steps := self._clock.steps()) != self._steps:
             self._steps, now = steps, datetime.now(UTC)
             for job in self._scheduler.get_jobs():
-                job.modify(
-                    next_run_time=min(job.next_run_time, job.trigger.get_next_fire_time(None, now))
-                )
+                job.modify(next_run_time=min(job.next_run_time, job.trigger.get_next_fire_time(None, now)))
 
     def next_cycle(self, after: datetime) -> datetime | None:
         """The first that is due after a moment, within its windows."""
@@ -173,9 +161,7 @@ class Schedule:
                 moment = trigger.get_next_fire_time(None, moment + timedelta(milliseconds=1))
                 if moment is None or is_open(table, moment):
                     break
-                moment = moment.replace(
-                    second=59, microsecond=998_000
-                )  # windows open on the minute
+                moment = moment.replace(second=59, microsecond=998_000)  # windows open on the minute
             times += [moment] if moment else []
         return min(times, default=None)
 

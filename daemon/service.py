@@ -44,11 +44,7 @@ class Service:
         self.settings, self._store, self._agenda = settings, store, agenda
         self._finish, self._next_look = threading.Event(), 0.0
         self._pipeline = Pipeline(settings, store)
-        self._hub = (
-            Hub(settings, self._pipeline)
-            if any(one.node for one in settings.file.station)
-            else None
-        )
+        self._hub = Hub(settings, self._pipeline) if any(one.node for one in settings.file.station) else None
         self._recorder = Recorder(self._pipeline, self._hub or Alone(), self._solved)
         self._schedule = Schedule(settings, agenda, clock)
         self._thread = threading.Thread(target=self._measure, name="measuring", daemon=True)
@@ -63,9 +59,7 @@ class Service:
             if self._hub:
                 self._hub.broker = self._delivery.broker
             last = store.record.last_cycle()
-            self._measurer = Measurer(
-                settings, self._delivery, stop, clock, last and last.time, trace
-            )
+            self._measurer = Measurer(settings, self._delivery, stop, clock, last and last.time, trace)
             stack.callback(self._measurer.field.close)
             self._add_chores()
             self._recorder.thread.start()
@@ -87,11 +81,7 @@ class Service:
             add("summary", host.send_summary, cron_trigger(f"{at.minute} {at.hour} * * *"))
         if file.alarms.heartbeat_url:
             url = file.alarms.heartbeat_url.reveal(self.settings.folder)
-            add(
-                "heartbeat",
-                lambda: self.hung_worker(600) or ping(url),
-                every(file.alarms.heartbeat_every),
-            )
+            add("heartbeat", lambda: self.hung_worker(600) or ping(url), every(file.alarms.heartbeat_every))
         for report in file.report:
             names = matching(report.notify, [route.id for route in file.notify if route.id])
             add("report", partial(host.send_report, names, report.since), cron_trigger(report.cron))
@@ -131,8 +121,7 @@ class Service:
         signs = {worker.table.id: worker.control.last_sign_of_life for worker in workers}
         signs["recorder"] = self._recorder.last_sign_of_life
         signs |= {
-            name: one.last_sign_of_life + _SLOWEST_SENDER
-            for name, one in self._delivery.senders.items()
+            name: one.last_sign_of_life + _SLOWEST_SENDER for name, one in self._delivery.senders.items()
         }
         if not self._thread.is_alive() and not self._finish.is_set():
             return "measuring"
@@ -182,8 +171,6 @@ class Service:
         if due is None:
             return
         for request in due.requests:
-            self._store.requests.answer(
-                request, {"cycle": outcome.cycle_id, "faults": outcome.faults}
-            )
+            self._store.requests.answer(request, {"cycle": outcome.cycle_id, "faults": outcome.faults})
         if outcome.epoch and (order := second_look(self.settings, outcome.suspects, due.order)):
             self._ask(Due(order, datetime.now(UTC)))

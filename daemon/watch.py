@@ -33,9 +33,7 @@ class Watcher:
         self._done: dict[str, list] = store.database.get("watched") or {}  # size, time and digest
         self._unchanged: dict[str, tuple[list[int], float]] = {}
         self._refused: dict[str, tuple[list[int], str]] = {}
-        self._alarmed = {
-            one.subject for one in store.alarms.load().active() if one.rule == "import"
-        }
+        self._alarmed = {one.subject for one in store.alarms.load().active() if one.rule == "import"}
 
     def look(self) -> None:
         present: set[str] = set()
@@ -50,8 +48,7 @@ class Watcher:
                 continue
             for path in paths:
                 name = "".join(
-                    one if one.isprintable() and one != "\\" else "?"
-                    for one in f"{table.folder}/{path.name}"
+                    one if one.isprintable() and one != "\\" else "?" for one in f"{table.folder}/{path.name}"
                 )
                 present.add(name)
                 try:
@@ -79,16 +76,10 @@ class Watcher:
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()[:24]
         zone = parse_zone(table.timezone) if table.timezone else None
-        reading = TableOptions(
-            table.xy, table.angles, table.dates, zone, table.columns, "xy under [[watch]]"
-        )
+        reading = TableOptions(table.xy, table.angles, table.dates, zone, table.columns, "xy under [[watch]]")
         # A file with no times of its own was measured about when it was written.
         options = ImportOptions(
-            reading,
-            table.station,
-            table.point,
-            datetime.fromtimestamp(int(status.st_mtime), UTC),
-            table.gap,
+            reading, table.station, table.point, datetime.fromtimestamp(int(status.st_mtime), UTC), table.gap
         )
         try:
             with self._store.transaction():
@@ -109,13 +100,10 @@ class Watcher:
         waiting = {name for name in self._unchanged if name not in self._done}
         cleared = self._alarmed - self._refused.keys() - waiting
         if cleared or self._refused.keys() - self._alarmed:
-            findings = [
-                built_in("import", name, trouble) for name, (_, trouble) in self._refused.items()
-            ]
+            findings = [built_in("import", name, trouble) for name, (_, trouble) in self._refused.items()]
             with changing_alarms(self._settings, self._store) as alarms:
                 alarms.step(
-                    findings + [built_in("import", name, None) for name in cleared],
-                    datetime.now(UTC),
+                    findings + [built_in("import", name, None) for name in cleared], datetime.now(UTC)
                 )
             self._alarmed = self._alarmed - cleared | self._refused.keys()
 

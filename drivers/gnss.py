@@ -37,9 +37,7 @@ def geocentric_of(row: Row) -> Estimate:
     if all(name in row.table for name in COVARIANCES):
         areas = {f"{unit}2": size**2 for unit, size in LENGTH_UNITS.items() if unit in ("m", "mm")}
         upper = np.zeros((3, 3))
-        upper[np.triu_indices(3)] = [
-            row.number(name) * row.unit(name, areas, "mm2") for name in COVARIANCES
-        ]
+        upper[np.triu_indices(3)] = [row.number(name) * row.unit(name, areas, "mm2") for name in COVARIANCES]
         covariance = upper + np.triu(upper, 1).T
     else:
         row.table.require("x", "y", "z", *SIGMAS)
@@ -52,10 +50,7 @@ def geocentric_of(row: Row) -> Estimate:
 
 
 def grid_positions(path: Path, grid: Grid, options: TableOptions) -> Document:
-    table, points = (
-        Table(path, ("id", "x", "y", "z", *SIGMAS, *COVARIANCES, "time", "remark"), options),
-        [],
-    )
+    table, points = (Table(path, ("id", "x", "y", "z", *SIGMAS, *COVARIANCES, "time", "remark"), options), [])
     table.require("x", "y", "z")
     for row in table.rows():
         geocentric = geocentric_of(row)
@@ -72,63 +67,42 @@ def grid_positions(path: Path, grid: Grid, options: TableOptions) -> Document:
                 "sigma_mm": rounded(found.position.sigma / MM, 5),
                 "cov_mm2": rounded(found.position.covariance / MM**2, 6),
             }
-            | {
-                "latitude_deg": round(found.latitude_deg, 10),
-                "longitude_deg": round(found.longitude_deg, 10),
-            }
-            | {
-                "scale": round(found.scale, 9),
-                "convergence_deg": round(found.convergence / DEGREE, 7),
-            }
+            | {"latitude_deg": round(found.latitude_deg, 10), "longitude_deg": round(found.longitude_deg, 10)}
+            | {"scale": round(found.scale, 9), "convergence_deg": round(found.convergence / DEGREE, 7)}
             | ({"time": row.text("time")} if "time" in table else {})
         )
     if not points:
         raise InputError(f"{path}: it holds no positions. Check that it is the right file.")
-    return {
-        "grid": grid.name,
-        "points": points,
-        "warnings": [] if "cxy" in table else [DIAGONAL_ONLY],
-    }
+    return {"grid": grid.name, "points": points, "warnings": [] if "cxy" in table else [DIAGONAL_ONLY]}
 
 
 def _checked(xyz: np.ndarray, covariance: np.ndarray) -> Estimate:
-    is_sound = (
-        xyz.shape == (3,) and covariance.shape == (3, 3) and np.isfinite([xyz, *covariance]).all()
-    )
+    is_sound = xyz.shape == (3,) and covariance.shape == (3, 3) and np.isfinite([xyz, *covariance]).all()
     if (
         not is_sound
         or not np.allclose(covariance, covariance.T, atol=0)
         or np.linalg.eigvalsh(covariance)[0] < 1e-14
     ):
-        raise InputError(
-            "the covariance is not positive definite. Check the sigmas, and their unit."
-        )
+        raise InputError("the covariance is not positive definite. Check the sigmas, and their unit.")
     return Estimate(xyz, covariance)
 
 
 class SiteGrid:
     def __init__(self, settings: Settings) -> None:
         if settings.file.gnss is None:
-            raise InputError(
-                f"{settings.path}: GNSS positions need the site's projection. Add [gnss]."
-            )
+            raise InputError(f"{settings.path}: GNSS positions need the site's projection. Add [gnss].")
         self._site, self._table = settings.site, settings.file.gnss
         self._grid = Grid(self._table.projection())
 
     def fix(self, point: str, geocentric: Estimate) -> Fix:
         site = self._site
         # The first point's plan is on the grid, and the others lie at their true distances from it.
-        position = on_the_ground(
-            self._grid.convert(geocentric), site.given[0], self._table.height_offset_m
-        )
+        position = on_the_ground(self._grid.convert(geocentric), site.given[0], self._table.height_offset_m)
         if (
             point in site.index
-            and (apart := np.linalg.norm(position.value - site.given[site.index[point]]))
-            > _FARTHEST
+            and (apart := np.linalg.norm(position.value - site.given[site.index[point]])) > _FARTHEST
         ):
-            raise InputError(
-                f"{point} is {apart:.0f} m from its place in the points file. Check [gnss]."
-            )
+            raise InputError(f"{point} is {apart:.0f} m from its place in the points file. Check [gnss].")
         rows = tuple(map(tuple, np.round(position.covariance, 14).tolist()))
         return Fix(point, tuple(np.round(position.value, 6).tolist()), rows)  # pyright: ignore[reportArgumentType]
 
@@ -136,9 +110,7 @@ class SiteGrid:
 class GnssFeed:
     """Messages `{"point", "xyz_m", "cov_mm2" or "sigma_mm", "time"}`; the last level of the topic can name the point."""
 
-    def __init__(
-        self, settings: Settings, topics: Callable[[str], list[str]], inbox: Inbox
-    ) -> None:
+    def __init__(self, settings: Settings, topics: Callable[[str], list[str]], inbox: Inbox) -> None:
         assert settings.file.gnss
         self._settings, self._table, self._grid = settings, settings.file.gnss, SiteGrid(settings)
         self._topics, self._inbox = topics, inbox
@@ -158,24 +130,16 @@ class GnssFeed:
                     fixes.append(self._grid.fix(point, _geocentric(message)))
             except (SensorError, InputError) as error:
                 log.warning("GNSS on %r: %s", topic[:80], error)
-                if any(
-                    one.name == point and one.target == Target.MARK for one in self._settings.points
-                ):
+                if any(one.name == point and one.target == Target.MARK for one in self._settings.points):
                     misses.append(Miss(point, Status.MISSED, str(error)))
-        return (
-            Round(STATION, time, misses=tuple(misses), fixes=tuple(fixes))
-            if fixes or misses
-            else None
-        )
+        return Round(STATION, time, misses=tuple(misses), fixes=tuple(fixes)) if fixes or misses else None
 
 
 def _geocentric(message: dict) -> Estimate:
     try:
         given = message.get("cov_mm2")
         covariance = (
-            np.array(given, float)
-            if given
-            else np.diag(np.square(np.array(message["sigma_mm"], float)))
+            np.array(given, float) if given else np.diag(np.square(np.array(message["sigma_mm"], float)))
         )
         return _checked(np.array(message["xyz_m"], float), covariance * MM**2)
     except (KeyError, TypeError, ValueError):

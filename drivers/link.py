@@ -100,9 +100,7 @@ class Link:
 
     def _lost(self, error: Exception) -> LinkError:
         self.disconnect()
-        return LinkError(
-            f"{self.port} has gone ({error}). Check the cable, the adapter and the power."
-        )
+        return LinkError(f"{self.port} has gone ({error}). Check the cable, the adapter and the power.")
 
 
 def _claim(port: str) -> socket.socket | None:
@@ -130,8 +128,6 @@ def _cannot_open(port: str, error: Exception) -> LinkError:
     if number == errno.EACCES:
         return LinkError(f"no permission to open {port}. Add this user to the group dialout.")
     if number == errno.ENOENT:
-        return LinkError(
-            f"{port} does not exist. Check the adapter, and its name in /dev/serial/by-id."
-        )
+        return LinkError(f"{port} does not exist. Check the adapter, and its name in /dev/serial/by-id.")
     cause = str(error).rpartition("] ")[2]
     return LinkError(f"cannot open {port} ({cause}). Check the address, and that the device is on.")

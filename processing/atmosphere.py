@@ -26,7 +26,5 @@ def distance_correction(weather: Weather, edm: str = "658nm") -> float:
     """The share of a raw distance to add to it; zero at 12 deg C, 1013.25 hPa and 60 %."""
     standard, per_hpa = EDM_TERMS[edm]
     celsius = weather.temperature_c
-    vapour = (
-        4.126e-4 * weather.humidity_percent * 10 ** (7.5 * celsius / (237.3 + celsius) + 0.7857)
-    )
+    vapour = 4.126e-4 * weather.humidity_percent * 10 ** (7.5 * celsius / (237.3 + celsius) + 0.7857)
     return (standard - (per_hpa * weather.pressure_hpa - vapour) / (1 + celsius / 273.15)) * PPM

@@ -20,9 +20,7 @@ STRONG_INVERSION = 0.2  # kelvin per metre
 _SEVERITY = [Status.MISSED, Status.WRONG_TARGET, Status.REJECTED]
 
 
-def point_entries(
-    site: Site, memory: Memory, findings: Findings, now_days: float
-) -> tuple[Document, Series]:
+def point_entries(site: Site, memory: Memory, findings: Findings, now_days: float) -> tuple[Document, Series]:
     """The points that the cycle measured or tried to, and their series with this epoch in it."""
     movement, count = findings.movement, len(site.points)
     displacements = movement.displacements[:count]
@@ -30,19 +28,12 @@ def point_entries(
         along = movement.sight_axes[:count, 2]
         along = along * np.sum(along * displacements, axis=1, keepdims=True)
         displacements = np.where(site.is_surface[:count, None], along, displacements)
-    placed, moved = (
-        ~np.isnan(movement.positions[:count]).all(axis=1),
-        ~np.isnan(displacements).all(axis=1),
-    )
+    placed, moved = (~np.isnan(movement.positions[:count]).all(axis=1), ~np.isnan(displacements).all(axis=1))
     blank = np.where(np.isnan(displacements), np.nan, 0)  # added, it blanks what is not measured
     both = (blank[:, :, None] + blank[:, None, :])[moved]
     of_position = movement.position_covariance.blocks[:count]
-    displaced = Estimate(
-        np.nan_to_num(displacements), movement.displacement_covariance.blocks[:count]
-    )
-    tested = Estimate(
-        displaced.value[moved], np.where(np.isnan(both), 0, displaced.covariance[moved])
-    )
+    displaced = Estimate(np.nan_to_num(displacements), movement.displacement_covariance.blocks[:count])
+    tested = Estimate(displaced.value[moved], np.where(np.isnan(both), 0, displaced.covariance[moved]))
 
     variance = np.einsum("nii->n", of_position) + 1e-12
     weight, value = np.zeros(len(memory.marks)), np.zeros((len(memory.marks), 3))
@@ -53,9 +44,7 @@ def point_entries(
     has_trend = np.isin(np.arange(count), trend.rows)
     of_baseline = (displaced.covariance - of_position)[trend.rows]
 
-    def vectors(
-        name: str, unit: str, squared: str, estimate: Estimate, known: np.ndarray
-    ) -> Document:
+    def vectors(name: str, unit: str, squared: str, estimate: Estimate, known: np.ndarray) -> Document:
         gaps = blank[known]
         covariance = estimate.covariance + gaps[:, :, None] + gaps[:, None, :]
         return {
@@ -106,9 +95,7 @@ def _add_forecasts(
         row, along = int(trend.rows[number]), heading[number, 0]
         if ahead := forecast(series, row, along, float(along @ unit_covariance[row] @ along)):
             days = asdict(ahead)
-            entries[row]["forecast_days"] = {
-                name: one and round(one, 4) for name, one in days.items()
-            }
+            entries[row]["forecast_days"] = {name: one and round(one, 4) for name, one in days.items()}
 
 
 def _add_stability(
@@ -120,9 +107,7 @@ def _add_stability(
         entries[row]["stable"] = False if failed else True if placed[row] else None
 
 
-def _add_misses(
-    site: Site, findings: Findings, entries: list[Document], placed: np.ndarray
-) -> np.ndarray:
+def _add_misses(site: Site, findings: Findings, entries: list[Document], placed: np.ndarray) -> np.ndarray:
     """Gives each point that has no position its status and reason. Says which were tried."""
     tried = placed.copy()
     for station, miss in sorted(findings.misses, key=lambda one: _SEVERITY.index(one[1].status)):
@@ -142,20 +127,14 @@ def _add_misses(
 
 def station_entries(site: Site, memory: Memory, findings: Findings, cycle: Cycle) -> Document:
     entries = {
-        one.station: round_entry(one)
-        for one in cycle.rounds
-        if one.station in site.index or one.readings
+        one.station: round_entry(one) for one in cycle.rounds if one.station in site.index or one.readings
     }
     network, movement = findings.network, findings.movement
     for number, setup in enumerate(network.setups):
         name, faces = setup.sights.station.name, setup.sights.faces
         entry = entries.setdefault(name, round_entry(setup.sights.round))
         errors = (
-            {
-                "collimation": faces.collimation,
-                "index_error": faces.index_error,
-                "drift": faces.drift,
-            }
+            {"collimation": faces.collimation, "index_error": faces.index_error, "drift": faces.drift}
             if faces
             else {}
         )
@@ -176,9 +155,7 @@ def station_entries(site: Site, memory: Memory, findings: Findings, cycle: Cycle
             "orientation_deg": rounded(values[ORIENTATION] % (2 * np.pi) / DEGREE, 7),
             **vector_mm("displacement", shift),
             "significant": shift and bool(shift.significant(site.confidence)),
-            "turn_arcsec": None
-            if first is None
-            else rounded(wrap(values[ORIENTATION] - first) / ARCSEC, 3),
+            "turn_arcsec": None if first is None else rounded(wrap(values[ORIENTATION] - first) / ARCSEC, 3),
             "turn_sigma_arcsec": rounded(sigmas[ORIENTATION] / ARCSEC, 3),
             "scale_ppm": rounded(np.nan_to_num(values[SCALE]) / PPM, 4),
             "scale_sigma_ppm": rounded(sigmas[SCALE] / PPM, 4),
@@ -205,8 +182,7 @@ def round_entry(round_: Round) -> Document:
         "seconds": round(round_.seconds, 3),
         "readings": len(round_.readings),
         "weather": weather
-        and vars(weather)
-        | {"inversion": None if gradient is None else gradient > STRONG_INVERSION},
+        and vars(weather) | {"inversion": None if gradient is None else gradient > STRONG_INVERSION},
         "sensors": round_.sensors,
         "serial_number": health.serial_number,
         "battery_percent": health.battery_percent,
@@ -219,13 +195,7 @@ def datum_entry(site: Site, memory: Memory, findings: Findings) -> Document:
     """What holds the frame in this epoch, and how well the epoch fits it."""
     placed, solution, marks = findings.placed, findings.solution, memory.marks
     moved = [marks[row] for row in np.flatnonzero(memory.watch.moved[: len(site.points)])]
-    entry = {
-        "state": "none",
-        "reason": findings.failure,
-        "stable": [],
-        "moved": moved,
-        "confirmed": moved,
-    }
+    entry = {"state": "none", "reason": findings.failure, "stable": [], "moved": moved, "confirmed": moved}
     entry |= {"disagree": False, "anchors": {}}
     if not (placed and solution):
         return entry | {"state": "failed"} if findings.failure else entry
@@ -257,25 +227,17 @@ def datum_entry(site: Site, memory: Memory, findings: Findings) -> Document:
         "stable": holders,
         "moved": list(dict.fromkeys(moved + [marks[row] for row in placed.verdict.jumped])),
         "disagree": bool(moved) or len(nodes) < placed.verdict.tested,
-        "anchors": {
-            marks[row]: {"position_m": at, "cov_mm2": covariance} for row, at, covariance in anchors
-        },
+        "anchors": {marks[row]: {"position_m": at, "cov_mm2": covariance} for row, at, covariance in anchors},
         "degrees_of_freedom": freedom,
         "sigma_ratio": round((squares / freedom) ** 0.5, 3) if freedom else None,
     }
 
 
-def inclinometer_entries(
-    site: Site, memory: Memory, cycle: Cycle
-) -> tuple[Document, dict[str, RunningMean]]:
+def inclinometer_entries(site: Site, memory: Memory, cycle: Cycle) -> tuple[Document, dict[str, RunningMean]]:
     entries, zeros = {}, dict(memory.inclinometers)
     for name, reading in (item for one in cycle.rounds for item in one.inclines.items()):
-        zero = zeros[name] = zeros.get(name, RunningMean()).added(
-            np.array(reading), site.baseline_epochs
-        )
-        covariance = (
-            np.eye(2) * site.inclinometer_sigmas.get(name, 5e-6) ** 2 * (1 + 1 / zero.count)
-        )
+        zero = zeros[name] = zeros.get(name, RunningMean()).added(np.array(reading), site.baseline_epochs)
+        covariance = np.eye(2) * site.inclinometer_sigmas.get(name, 5e-6) ** 2 * (1 + 1 / zero.count)
         change = Estimate(np.subtract(reading, zero.mean)[:2], covariance)
         change = change if zero.count >= site.baseline_epochs else None
         entries[name] = {

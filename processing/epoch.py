@@ -43,9 +43,7 @@ def solve_epoch(
     towers, days = {}, {}
     for tower in site.towers:
         day = memory.tower_days.get(tower.name) or Series.blank(1)
-        towers[tower.name], days[tower.name] = tower_entry(
-            site, tower, findings.movement, day, now_days
-        )
+        towers[tower.name], days[tower.name] = tower_entry(site, tower, findings.movement, day, now_days)
     inclinometers, zeros = inclinometer_entries(site, memory, cycle)
 
     epoch = {

@@ -82,9 +82,7 @@ def face_means(
     if (fit.size > SUSPECT_SIGMAS).any():
         fit = _robust(fit)
         # Pointings are set aside worst first, for as long as a majority is left to trust.
-        while (
-            bad := (fit.size > BLUNDER_SIGMAS) & (abs(fit.apart) * metres > SMALLEST_BLUNDER)
-        ).any():
+        while (bad := (fit.size > BLUNDER_SIGMAS) & (abs(fit.apart) * metres > SMALLEST_BLUNDER)).any():
             worst = np.where(bad, fit.size, 0).max(axis=1)
             of_target = np.zeros(targets)
             np.maximum.at(of_target, target, worst)
@@ -153,9 +151,7 @@ class _Fit:
         self._spread = np.ones(3)
         if self._in_sigmas.max() > SUSPECT_SIGMAS and self._repeated.sum() >= 8:
             # An instrument that is noisier than stated is no reason to reject its readings.
-            self._spread = np.maximum(
-                1.4826 * np.median(self._in_sigmas[self._repeated], axis=0), 1
-            )
+            self._spread = np.maximum(1.4826 * np.median(self._in_sigmas[self._repeated], axis=0), 1)
         self.size = self._in_sigmas / self._spread
 
     def mean_sigmas(self) -> np.ndarray:

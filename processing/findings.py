@@ -47,9 +47,7 @@ class _Views:
 def examine(site: Site, memory: Memory, cycle: Cycle) -> tuple[Findings, Memory]:
     stations = frozenset(one.station for one in cycle.rounds)
     reduced = [
-        reduce_round(
-            site, one, stations, memory.stations.get(one.station, StationHistory()).axis_errors
-        )
+        reduce_round(site, one, stations, memory.stations.get(one.station, StationHistory()).axis_errors)
         for one in cycle.rounds
     ]
     misses = [(one.station.name, miss) for one in reduced for miss in one.misses]
@@ -142,11 +140,7 @@ def _at_the_mark(site: Site, memory: Memory, fix: Fix) -> Fix | None:
 
 def _views(network: CycleNetwork, memory: Memory, solution: Solution) -> _Views:
     nodes = len(solution.values)
-    shortest, setup, along = (
-        np.full(nodes, np.inf),
-        np.full(nodes, -1),
-        np.tile([0.0, 1, 0], (nodes, 1)),
-    )
+    shortest, setup, along = (np.full(nodes, np.inf), np.full(nodes, -1), np.tile([0.0, 1, 0], (nodes, 1)))
     for number, targets in enumerate(network.targets):
         offsets = solution.values[targets] - solution.values[network.stations[number]]
         lengths = np.maximum(np.linalg.norm(offsets, axis=1), 1e-9)
@@ -161,9 +155,7 @@ def _views(network: CycleNetwork, memory: Memory, solution: Solution) -> _Views:
         [-up * east / level, -up * north / level, level],
         [east, north, up],
     ]
-    histories = [
-        memory.stations.get(one.sights.station.name, StationHistory()) for one in network.setups
-    ]
+    histories = [memory.stations.get(one.sights.station.name, StationHistory()) for one in network.setups]
     factors = np.array([*(one.factors for one in network.setups), np.ones(3)])
     lasting = np.array([*(one.factors(lasting=True) for one in histories), np.ones(3)])
     setup = setup[: len(memory.marks)]
@@ -176,18 +168,11 @@ def _nothing_found(memory: Memory, earlier: np.ndarray) -> Movement:
     none = Covariance(np.zeros((marks, 3, 3)), empty, empty)
     axes = np.broadcast_to(np.eye(3), (marks, 3, 3))
     origins = memory.baseline.origins
-    return Movement(
-        earlier * np.nan, np.zeros(marks, bool), empty, origins, earlier, none, none, axes
-    )
+    return Movement(earlier * np.nan, np.zeros(marks, bool), empty, origins, earlier, none, none, axes)
 
 
 def _settle(
-    site: Site,
-    memory: Memory,
-    earlier: np.ndarray,
-    solution: Solution,
-    placed: Placed,
-    views: _Views,
+    site: Site, memory: Memory, earlier: np.ndarray, solution: Solution, placed: Placed, views: _Views
 ) -> tuple[Movement, Memory]:
     """The movement, after this epoch has had its say in any baseline that is still open."""
     marks, nodes = len(memory.marks), len(placed.values)
@@ -219,9 +204,7 @@ def _settle(
         padded(earlier, nodes, np.nan), of_position,
         replace(both, own=both.own + padded(more, nodes)), padded(views.axes, nodes),
     )  # fmt: skip
-    misfit = Estimate(
-        positions - memory.baseline.position, movement.displacement_covariance.blocks[:marks]
-    )
+    misfit = Estimate(positions - memory.baseline.position, movement.displacement_covariance.blocks[:marks])
     watch = watched(memory.watch, placed.verdict, misfit, memory.baseline.complete.any(axis=1))
     latest = np.where(np.isnan(positions), memory.latest, positions)
     return movement, replace(memory, baseline=baseline, watch=watch, latest=latest)
@@ -232,13 +215,9 @@ def _learn(site: Site, memory: Memory, cycle: Cycle, findings: Findings, views: 
     assert placed is not None
     marks = len(memory.marks)
     nodes = np.concatenate([placed.placement.nodes, placed.verdict.jumped])
-    nodes = nodes[
-        (views.setup[nodes] >= 0) & ~memory.watch.moved[nodes] & ~movement.unplaced[nodes]
-    ]
+    nodes = nodes[(views.setup[nodes] >= 0) & ~memory.watch.moved[nodes] & ~movement.unplaced[nodes]]
     positions = Estimate(movement.positions[nodes], movement.position_covariance.blocks[nodes])
-    recall, squares = memory.recall.compared(
-        nodes, positions, views.axes[nodes], views.factors[nodes]
-    )
+    recall, squares = memory.recall.compared(nodes, positions, views.axes[nodes], views.factors[nodes])
 
     stations = dict(memory.stations)
     for number, setup in enumerate(network.setups):
@@ -250,9 +229,7 @@ def _learn(site: Site, memory: Memory, cycle: Cycle, findings: Findings, views: 
         # Neighbouring epochs are compared with the same earlier one, so each counts for half.
         row = np.column_stack([np.nansum(own, axis=0), np.sum(~np.isnan(own), axis=0)]) / 2
         variance = np.diag(movement.displacement_covariance.blocks[node])[1:]
-        air = without_prior(
-            placed.values[node, 1:], variance, setup.air_sigmas**2 * placed.shared_factor
-        )
+        air = without_prior(placed.values[node, 1:], variance, setup.air_sigmas**2 * placed.shared_factor)
         orientation = float(placed.values[node, ORIENTATION]) % (2 * np.pi)
         first = orientation if history.first_orientation is None else history.first_orientation
         history = history.with_row("references", row).with_row("air", air)
@@ -261,7 +238,5 @@ def _learn(site: Site, memory: Memory, cycle: Cycle, findings: Findings, views: 
     antennas = dict(memory.antennas)
     for fix in (fix for one in cycle.rounds for fix in one.fixes if fix.point in site.index):
         if not np.isnan(offset := fix.position - movement.positions[site.index[fix.point]]).any():
-            antennas[fix.point] = antennas.get(fix.point, RunningMean()).added(
-                offset, site.baseline_epochs
-            )
+            antennas[fix.point] = antennas.get(fix.point, RunningMean()).added(offset, site.baseline_epochs)
     return replace(memory, recall=recall, stations=stations, antennas=antennas)

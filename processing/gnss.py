@@ -55,18 +55,14 @@ class Grid:
                     y_0=projection.false_northing, ellps=projection.ellipsoid,
                 )  # fmt: skip
         except pyproj.exceptions.CRSError:
-            raise InputError(
-                f"EPSG:{projection.epsg} is not known. Look up the code of the grid."
-            ) from None
+            raise InputError(f"EPSG:{projection.epsg} is not known. Look up the code of the grid.") from None
         axes = {axis.direction for axis in crs.axis_info[:2]}
         if (
             not (crs.is_projected and crs.ellipsoid)
             or axes != {"east", "north"}
             or crs.prime_meridian.longitude
         ):  # pyright: ignore[reportOptionalMemberAccess]
-            raise InputError(
-                f"{crs.name} is no grid of east and north from Greenwich. Give the code of one."
-            )
+            raise InputError(f"{crs.name} is no grid of east and north from Greenwich. Give the code of one.")
         self.name, self._area = crs.name if projection.epsg else "Gauss-Krüger", crs.area_of_use
         self._project = pyproj.Proj(crs, preserve_units=False)
         shape = f"+a={crs.ellipsoid.semi_major_metre} +b={crs.ellipsoid.semi_minor_metre}"
@@ -84,11 +80,7 @@ class Grid:
             )
         if not self._covers(longitude, latitude):
             swapped = self._covers(90 - longitude, latitude)
-            remedy = (
-                "X and Y look swapped."
-                if swapped
-                else "Check the order of X, Y, Z, and the projection."
-            )
+            remedy = "X and Y look swapped." if swapped else "Check the order of X, Y, Z, and the projection."
             raise InputError(
                 f"the point lies at {latitude:.2f}° N, {longitude:.2f}° E, far outside this grid. {remedy}"
             )
@@ -100,22 +92,15 @@ class Grid:
         eastward = jacobian @ [-math.sin(longitude * DEGREE), math.cos(longitude * DEGREE), 0]
         position = propagate(grid[0], jacobian, geocentric.covariance)
         scale = math.sqrt(abs(np.linalg.det(jacobian)))
-        return GridPosition(
-            position, latitude, longitude, scale, math.atan2(eastward[1], eastward[0])
-        )
+        return GridPosition(position, latitude, longitude, scale, math.atan2(eastward[1], eastward[0]))
 
     def _covers(self, longitude: float, latitude: float) -> bool:
         if self._projection.epsg is None:
-            return (
-                abs((longitude - (self._projection.meridian_deg or 0) + 180) % 360 - 180)
-                <= WIDEST_ZONE
-            )
+            return abs((longitude - (self._projection.meridian_deg or 0) + 180) % 360 - 180) <= WIDEST_ZONE
         if self._area is None:
             return True
         west, south, east, north = self._area.bounds
-        across = (longitude - west + _BEYOND_AREA) % 360 <= (
-            (east - west) % 360 or 360
-        ) + 2 * _BEYOND_AREA
+        across = (longitude - west + _BEYOND_AREA) % 360 <= ((east - west) % 360 or 360) + 2 * _BEYOND_AREA
         return across and south - _BEYOND_AREA <= latitude <= north + _BEYOND_AREA
 
 

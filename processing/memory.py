@@ -84,9 +84,7 @@ class Memory:
         if act.kind == ActKind.WITHHOLD:
             return replace(self, withheld=True)
         if not act.points:
-            stations = {
-                name: replace(one, first_orientation=None) for name, one in self.stations.items()
-            }
+            stations = {name: replace(one, first_orientation=None) for name, one in self.stations.items()}
             fresh = Memory(self.epoch, stations=stations)._rearranged(self.marks, forget=())
             return replace(fresh, latest=self.latest)
         memory = self._rearranged(self.marks, forget=act.points)
@@ -103,11 +101,7 @@ class Memory:
             for means in (self.antennas, self.inclinometers)
         )
         return replace(
-            memory,
-            latest=self.latest,
-            stations=stations,
-            antennas=antennas,
-            inclinometers=inclinometers,
+            memory, latest=self.latest, stations=stations, antennas=antennas, inclinometers=inclinometers
         )
 
     def _rearranged(self, marks: tuple[str, ...], forget: tuple[str, ...]) -> "Memory":

@@ -63,9 +63,7 @@ class CycleNetwork:
 
     @cached_property
     def targets(self) -> list[np.ndarray]:
-        return [
-            np.array([self.index[name] for name in one.sights.targets], int) for one in self.setups
-        ]
+        return [np.array([self.index[name] for name in one.sights.targets], int) for one in self.setups]
 
     @cached_property
     def stations(self) -> list[int]:
@@ -91,9 +89,7 @@ class CycleNetwork:
         if self.levels:
             starts, ends, rises, sigmas = zip(*self.levels, strict=True)
             starts, ends = ([self.index[name] for name in names] for names in (starts, ends))
-            parts.append(
-                Observations.of(Kind.HEIGHT_DIFFERENCE, rises, sigmas, station=starts, target=ends)
-            )
+            parts.append(Observations.of(Kind.HEIGHT_DIFFERENCE, rises, sigmas, station=starts, target=ends))
         if self.fixes:
             parts.append(self._fix_observations())
         return Observations.joined(parts)
@@ -104,20 +100,14 @@ class CycleNetwork:
         target = [[self.index[name]] for name in names]
         rows = Observations.of(Kind.EAST + np.arange(3), positions, sigma, target=target)
         correlation = np.array(covariances) / sigma[:, :, None] / sigma[:, None, :]
-        return replace(
-            rows, correlated=(Correlated(np.arange(len(rows)).reshape(-1, 3), correlation),)
-        )
+        return replace(rows, correlated=(Correlated(np.arange(len(rows)).reshape(-1, 3), correlation),))
 
     def network(self, observations: Observations, values: np.ndarray) -> Network:
         free = np.zeros((len(values) + 1, 3), bool)
         kind = observations.kind
         for end in (observations.station, observations.target):
             free[end[NEEDS_PLAN[kind]], :2] = free[end[NEEDS_HEIGHT[kind]], 2] = True
-        shown_by = {
-            ORIENTATION: Kind.DIRECTION,
-            SCALE: Kind.SCALE_PRIOR,
-            REFRACTION: Kind.REFRACTION_PRIOR,
-        }
+        shown_by = {ORIENTATION: Kind.DIRECTION, SCALE: Kind.SCALE_PRIOR, REFRACTION: Kind.REFRACTION_PRIOR}
         for component, needed in shown_by.items():
             free[observations.setup[kind == needed], component] = True
         datum = np.zeros(values.shape)

@@ -58,9 +58,7 @@ class Pose:
         misses = [pose.misses(sights, positions) for pose in poses]
         for limit in (tolerance, leeway):
             agreeing = max((miss < limit for miss in misses), key=np.sum)
-            if agreeing.sum() >= 2 and (
-                2 * agreeing.sum() >= len(sights) or limit is not tolerance
-            ):
+            if agreeing.sum() >= 2 and (2 * agreeing.sum() >= len(sights) or limit is not tolerance):
                 return self.fitted(sights[agreeing], positions[agreeing])
         return self if (misses[0] < tolerance).any() else None
 
@@ -84,9 +82,7 @@ def turning_order(sights: np.ndarray, start: np.ndarray) -> np.ndarray:
                 path[first + 1 : -1],
                 path[first + 2 :],
             )
-            saved = (
-                cost[before, here] + cost[lasts, afters] - cost[before, lasts] - cost[here, afters]
-            )
+            saved = cost[before, here] + cost[lasts, afters] - cost[before, lasts] - cost[here, afters]
             if saved.max() > 1e-9:
                 end = first + 2 + int(np.argmax(saved))
                 path[first:end], improved = path[first:end][::-1].copy(), True

@@ -7,12 +7,7 @@ import numpy as np
 from .document import Document
 from .estimate import Estimate
 
-_SQUARED = {
-    "mm": "mm2",
-    "mm_per_day": "mm2_per_day2",
-    "mm_per_day2": "mm2_per_day4",
-    "mrad": "mrad2",
-}
+_SQUARED = {"mm": "mm2", "mm_per_day": "mm2_per_day2", "mm_per_day2": "mm2_per_day4", "mrad": "mrad2"}
 UNIT_SIGNS = {
     "mm": "mm",
     "mm_per_day": "mm/day",
@@ -40,10 +35,7 @@ class Quantity:
         values = [entry.get(f"{self.field}_{self.unit}") for entry in entries]
         known = [row for row, value in enumerate(values) if value is not None]
         size = max(len(self.components), 1)
-        value, covariance = (
-            np.full((len(entries), size), np.nan),
-            np.zeros((len(entries), size, size)),
-        )
+        value, covariance = (np.full((len(entries), size), np.nan), np.zeros((len(entries), size, size)))
         if known and self.components:
             key, picked = f"{self.field}_cov_{_SQUARED[self.unit]}", np.array(self.components)
             value[known] = np.array([values[row] for row in known], float)[:, picked]
@@ -94,20 +86,12 @@ QUANTITIES = {
     "distortion": Quantity("distances", "distortion", (), "angular distortion", "mm_per_m"),
     "daily_swing": Quantity("towers", "daily_swing", _PLAN, "daily swing"),
     "leg_bow": Quantity("towers", "leg_bow", _SPACE, "bow of a leg"),
-    "foundation_tilt_change": Quantity(
-        "towers", "foundation_tilt_change", _PLAN, "tilt from settlement"
-    ),
+    "foundation_tilt_change": Quantity("towers", "foundation_tilt_change", _PLAN, "tilt from settlement"),
     "foundation_settlement": Quantity("towers", "foundation_settlement", (), "settlement"),
     "out_of_roundness": Quantity("sections", "out_of_roundness", (), "out-of-roundness"),
-    "incline_change": Quantity(
-        "inclinometers", "incline_change", _PLAN, "change of incline", "mrad"
-    ),
-    "incline_change_x": Quantity(
-        "inclinometers", "incline_change", (0,), "change of incline x", "mrad"
-    ),
-    "incline_change_y": Quantity(
-        "inclinometers", "incline_change", (1,), "change of incline y", "mrad"
-    ),
+    "incline_change": Quantity("inclinometers", "incline_change", _PLAN, "change of incline", "mrad"),
+    "incline_change_x": Quantity("inclinometers", "incline_change", (0,), "change of incline x", "mrad"),
+    "incline_change_y": Quantity("inclinometers", "incline_change", (1,), "change of incline y", "mrad"),
 }
 for _end, _of in (("", ""), ("_change", "change of ")):
     _tilt, _twist, _bending = f"tilt{_end}", f"twist{_end}", f"bending{_end}"
@@ -115,13 +99,9 @@ for _end, _of in (("", ""), ("_change", "change of ")):
         _tilt: Quantity("towers", _tilt, _PLAN, f"{_of}tilt"),
         f"{_tilt}_along": Quantity("towers", f"{_tilt}_axes", (0,), f"{_of}tilt along"),
         f"{_tilt}_across": Quantity("towers", f"{_tilt}_axes", (1,), f"{_of}tilt across"),
-        f"{_tilt}_relative": Quantity(
-            "towers", f"{_tilt}_relative", (), f"{_of}relative tilt", "mm_per_m"
-        ),
+        f"{_tilt}_relative": Quantity("towers", f"{_tilt}_relative", (), f"{_of}relative tilt", "mm_per_m"),
         f"full_{_tilt}": Quantity("towers", f"full_{_tilt}", _PLAN, f"{_of}tilt at full height"),
-        f"daily_mean_{_tilt}": Quantity(
-            "towers", f"daily_mean_{_tilt}", _PLAN, f"{_of}daily mean tilt"
-        ),
+        f"daily_mean_{_tilt}": Quantity("towers", f"daily_mean_{_tilt}", _PLAN, f"{_of}daily mean tilt"),
         _twist: Quantity("towers", _twist, (), f"{_of}twist", "deg"),
         _bending: Quantity("towers", _bending, _PLAN, f"{_of}bending"),
         f"section_{_tilt}": Quantity("sections", _tilt, _PLAN, f"{_of}tilt"),

@@ -27,9 +27,7 @@ class Sights:
 
     def with_sigmas(self, sigmas: np.ndarray) -> "Sights":
         """The same for every target, however often it was measured."""
-        return replace(
-            self, stated=np.broadcast_to(sigmas, self.values.shape), doubt=0 * self.values
-        )
+        return replace(self, stated=np.broadcast_to(sigmas, self.values.shape), doubt=0 * self.values)
 
     def offsets(self) -> np.ndarray:
         """From the station's mark to each target's, with the circle's zero taken as north."""
@@ -52,10 +50,7 @@ def to_polar(offsets: np.ndarray) -> np.ndarray:
 
 
 def reduce_round(
-    site: Site,
-    round_: Round,
-    others: frozenset[str] = frozenset(),
-    axis_errors: np.ndarray | None = None,
+    site: Site, round_: Round, others: frozenset[str] = frozenset(), axis_errors: np.ndarray | None = None
 ) -> Sights:
     """The sights to the site's marks and to `others`; readings of anything else are passed over."""
     station = site.station(round_.station)
@@ -64,9 +59,7 @@ def reduce_round(
     wanted = [one for one in round_.readings if one.point in site.index or one.point in others]
     readings = [one for one in wanted if one.flaw is None and one.point != station.name]
     sound = {one.point for one in readings}
-    flaws = {
-        one.point: one.flaw for one in wanted if one.flaw is not None and one.point not in sound
-    }
+    flaws = {one.point: one.flaw for one in wanted if one.flaw is not None and one.point not in sound}
     misses = {name: Miss(name, Status.REJECTED, flaw) for name, flaw in flaws.items()}
     misses |= {miss.point: miss for miss in round_.misses}
     if not readings:
@@ -74,17 +67,11 @@ def reduce_round(
         return Sights(round_, station, (), *(nothing,) * 3, nothing[:, 0], tuple(misses.values()))
 
     numbers: dict[tuple[str, float], int] = {}
-    target = np.array(
-        [numbers.setdefault((one.point, one.target_height), len(numbers)) for one in readings]
-    )
+    target = np.array([numbers.setdefault((one.point, one.target_height), len(numbers)) for one in readings])
     pointings, seconds = _corrected(site, station, round_, readings)
     names = [name for name, _ in numbers]
-    commanded = np.append(site.is_surface, False)[[site.index.get(name, -1) for name in names]][
-        target
-    ]
-    means = face_means(
-        target, pointings, seconds, station.sigmas(pointings[:, 2]), axis_errors, commanded
-    )
+    commanded = np.append(site.is_surface, False)[[site.index.get(name, -1) for name in names]][target]
+    means = face_means(target, pointings, seconds, station.sigmas(pointings[:, 2]), axis_errors, commanded)
     given_up = {miss.point for miss in round_.misses}
     usable = (means.blunder == 0) & np.array([name not in given_up for name in names])
     for number in np.flatnonzero(means.blunder):
@@ -93,9 +80,7 @@ def reduce_round(
     if round_.fault and axis_errors is None and means.axis_errors is None:
         usable &= means.both_faces
         for name in names:
-            misses.setdefault(
-                name, Miss(name, Status.MISSED, "the round ended before its second face")
-            )
+            misses.setdefault(name, Miss(name, Status.MISSED, "the round ended before its second face"))
     targets = tuple(name for name, is_usable in zip(names, usable, strict=True) if is_usable)
     values = means.values[usable]
     if site.curvature:
@@ -131,9 +116,7 @@ def _flattened(values: np.ndarray, refraction_k: float, above_level: float) -> n
     """The sights that a flat Earth without air would give (Leica user manuals)."""
     direction, zenith, slope = values.T
     up, out = slope * np.cos(zenith), slope * np.sin(zenith)
-    level = (out - (1 - refraction_k / 2) * up * out / EARTH_RADIUS) * (
-        1 - above_level / EARTH_RADIUS
-    )
+    level = (out - (1 - refraction_k / 2) * up * out / EARTH_RADIUS) * (1 - above_level / EARTH_RADIUS)
     rise = up + (1 - refraction_k) * out**2 / (2 * EARTH_RADIUS)
     return np.array([direction, np.arctan2(level, rise), np.hypot(level, rise)]).T
 
@@ -146,6 +129,4 @@ def _from_coordinates(site: Site, station: Station, round_: Round) -> Sights:
     values = to_polar(positions - origin)
     values[:, 0] -= station.orientation or 0
     stated = station.sigmas(values[:, 2])
-    return Sights(
-        round_, station, tuple(fixes), values, stated, 0 * stated, 0 * stated[:, 0], round_.misses
-    )
+    return Sights(round_, station, tuple(fixes), values, stated, 0 * stated, 0 * stated[:, 0], round_.misses)

@@ -29,9 +29,7 @@ def built_in(
     rule: str, subject: str, trouble: str | None, level: Level = Level.WARNING, **more: Any
 ) -> Finding:
     """With no `trouble`, the finding that all is well."""
-    return Finding(
-        rule, subject, BUILT_IN_RULES[rule], level if trouble else None, trouble or "", **more
-    )
+    return Finding(rule, subject, BUILT_IN_RULES[rule], level if trouble else None, trouble or "", **more)
 
 
 def step_epoch(alarms: Alarms, settings: Settings, epoch: Document) -> None:
@@ -49,15 +47,11 @@ def step_with(
 ) -> None:
     alarms.step(findings, time, epoch)
     silent = {
-        alarm.subject
-        for alarm in alarms.by_key.values()
-        if alarm.rule == "station_silent" and alarm.level
+        alarm.subject for alarm in alarms.by_key.values() if alarm.rule == "station_silent" and alarm.level
     }
     stations = [station for station in settings.file.station if station.id not in silent]
     in_sight = (
-        {point.name for station in stations for point in settings.points_of(station)}
-        if silent
-        else set()
+        {point.name for station in stations for point in settings.points_of(station)} if silent else set()
     )
     # What a dead station explains stays listed, but calls nobody. A movement is never hidden.
     alarms.hide(lambda one: bool(silent) and one.rule == "unseen" and one.subject not in in_sight)
@@ -74,9 +68,7 @@ def is_defined(settings: Settings, alarm: Alarm) -> bool:
     return alarm.subject in settings.watched.get(alarm.rule.removeprefix(CANNOT_TELL), ())
 
 
-def _point_findings(
-    settings: Settings, epoch: Document, tracked: Container[Key]
-) -> Iterator[Finding]:
+def _point_findings(settings: Settings, epoch: Document, tracked: Container[Key]) -> Iterator[Finding]:
     # A lost datum or a failing station has an alarm of its own, which says it once.
     is_frameless = epoch["datum"]["state"] in ("lost", "failed")
     is_cut_short = any(station["fault"] for station in epoch["stations"].values())
@@ -89,11 +81,7 @@ def _point_findings(
         ):
             values = {"status": point["status"]}
             yield built_in(
-                "unseen",
-                name,
-                point["reason"],
-                values=values,
-                confirm=settings.file.alarms.unseen_cycles,
+                "unseen", name, point["reason"], values=values, confirm=settings.file.alarms.unseen_cycles
             )
         if point.get("stable") is not None:
             yield _reference_finding(name, point, epoch["datum"]["confirmed"])
@@ -105,21 +93,14 @@ def _reference_finding(name: str, point: Document, confirmed: list[str]) -> Find
     shift = [one for one in point["displacement_mm"] or () if one is not None]
     size = f" by {math.hypot(*shift):.1f} mm" if shift else ""
     if name in confirmed:
-        trouble, level = (
-            f"the reference has moved{size}, and is left out of the datum",
-            Level.WARNING,
-        )
+        trouble, level = (f"the reference has moved{size}, and is left out of the datum", Level.WARNING)
     else:
         trouble, level = (
             f"the reference seems to have moved{size}, and is left out of this epoch",
             Level.NOTICE,
         )
     return built_in(
-        "reference_moved",
-        name,
-        trouble,
-        level,
-        values={"displacement_mm": point["displacement_mm"]},
+        "reference_moved", name, trouble, level, values={"displacement_mm": point["displacement_mm"]}
     )
 
 
@@ -129,10 +110,7 @@ def _frame_findings(settings: Settings, epoch: Document) -> Iterator[Finding]:
     yield built_in("clock", site.name, epoch["clock_doubt"])
     if datum["state"] == "lost":
         yield built_in(
-            "datum",
-            site.name,
-            datum["reason"],
-            Level.CRITICAL if datum["disagree"] else Level.WARNING,
+            "datum", site.name, datum["reason"], Level.CRITICAL if datum["disagree"] else Level.WARNING
         )
     elif datum["state"] in ("ok", "weak"):
         # A site that has only two references was told so when it was checked.
@@ -156,9 +134,7 @@ def station_findings(settings: Settings, stations: Document) -> Iterator[Finding
 
 
 def _instrument_findings(table: StationTable, station: Document) -> Iterator[Finding]:
-    def beyond(
-        rule: str, share: float, words: str, confirm: int = 1, *, counts: bool = True
-    ) -> Finding:
+    def beyond(rule: str, share: float, words: str, confirm: int = 1, *, counts: bool = True) -> Finding:
         level = Level.WARNING if share > 1 and counts else None
         holds = Level.WARNING if share > _HOLDS_WITHIN else None
         values = {"share_of_limit": round(share, 3)}
@@ -166,15 +142,11 @@ def _instrument_findings(table: StationTable, station: Document) -> Iterator[Fin
 
     if (battery := station["battery_percent"]) is not None:
         yield beyond(
-            "battery",
-            table.battery_limit_percent / max(battery, 0.1),
-            f"the battery is at {battery:g} %",
+            "battery", table.battery_limit_percent / max(battery, 0.1), f"the battery is at {battery:g} %"
         )
     if station["incline_arcsec"]:
         incline = math.hypot(*station["incline_arcsec"])
-        yield beyond(
-            "levelling", incline / table.incline_limit_arcsec, f"it is {incline:.0f}″ out of level"
-        )
+        yield beyond("levelling", incline / table.incline_limit_arcsec, f"it is {incline:.0f}″ out of level")
     if (celsius := station["temperature_c"]) is not None:
         low, high = table.temperature_limits_c
         share = abs(2 * celsius - low - high) / max(high - low, 1)
@@ -186,6 +158,4 @@ def _instrument_findings(table: StationTable, station: Document) -> Iterator[Fin
     if station.get("displacement_mm"):
         shift = math.hypot(*station["displacement_mm"])
         words = f"the station has moved {shift:.1f} mm; the results allow for that"
-        yield beyond(
-            "station_moved", shift / table.shift_limit_mm, words, 2, counts=station["significant"]
-        )
+        yield beyond("station_moved", shift / table.shift_limit_mm, words, 2, counts=station["significant"])

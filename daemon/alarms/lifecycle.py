@@ -25,9 +25,7 @@ class Alarms:
         """Those that more findings like the last would raise."""
         alarms = self.by_key.values()
         return [
-            one
-            for one in alarms
-            if one.rising or (one.rule, one.level) == ("reference_moved", Level.NOTICE)
+            one for one in alarms if one.rising or (one.rule, one.level) == ("reference_moved", Level.NOTICE)
         ]
 
     def step(self, findings: Iterable[Finding], time: datetime, epoch: int | None = None) -> None:
@@ -49,14 +47,7 @@ class Alarms:
     ) -> None:
         """With no `until`, it comes off the shelf."""
         after = replace(alarm, shelved_until=until, shelved_level=alarm.level if until else None)
-        self._put(
-            alarm,
-            after,
-            Change.SHELVED if until else Change.UNSHELVED,
-            time,
-            by=by,
-            comment=comment,
-        )
+        self._put(alarm, after, Change.SHELVED if until else Change.UNSHELVED, time, by=by, comment=comment)
 
     def pass_time(self, time: datetime, table: AlarmsTable) -> None:
         """Ends shelvings, and reminds and escalates where nobody has acknowledged."""
@@ -74,9 +65,7 @@ class Alarms:
                 and not (alarm.acknowledged_by or alarm.hidden or _is_shelved(alarm))
             ):
                 if not alarm.escalated and elapsed(alarm.since, table.escalate_after):
-                    self._put(
-                        alarm, replace(alarm, escalated=True, told_at=time), Change.ESCALATED, time
-                    )
+                    self._put(alarm, replace(alarm, escalated=True, told_at=time), Change.ESCALATED, time)
                 elif elapsed(alarm.told_at, table.remind_every):
                     self._put(alarm, replace(alarm, told_at=time), Change.REMINDED, time)
 
@@ -88,14 +77,10 @@ class Alarms:
     def retire(self, is_defined: Callable[[Alarm], bool], time: datetime) -> None:
         """Clears those whose rule or subject has left the site file."""
         for alarm in [alarm for alarm in self.by_key.values() if not is_defined(alarm)]:
-            after = replace(
-                _cleared(alarm), shelved_until=None, message="it is no longer in the site file"
-            )
+            after = replace(_cleared(alarm), shelved_until=None, message="it is no longer in the site file")
             self._put(alarm, after, Change.CLEARED if alarm.level else None, time)
 
-    def adopt(
-        self, recomputed: "Alarms", is_recomputed: Callable[[str], bool], time: datetime
-    ) -> None:
+    def adopt(self, recomputed: "Alarms", is_recomputed: Callable[[str], bool], time: datetime) -> None:
         """Takes over the outcome of a replay, and tells nobody. The next epoch tells what is new."""
         for key in sorted(self.by_key.keys() | recomputed.by_key.keys()):
             if not is_recomputed(key[0]):
@@ -103,9 +88,7 @@ class Alarms:
             new = recomputed.by_key.get(key) or Alarm(*key, self.by_key[key].cause)
             before = self.by_key.get(key) or Alarm(*key, new.cause)
             if before.level == new.level or before.latched:
-                self._put(
-                    before, replace(before, rising=new.rising, falling=new.falling), None, time
-                )
+                self._put(before, replace(before, rising=new.rising, falling=new.falling), None, time)
                 continue
             is_news = (new.level or 0) > (before.level or 0)
             after = replace(
@@ -128,17 +111,7 @@ class Alarms:
             is_quiet |= _is_shelved(after) and change != Change.SHELVED
             is_quiet |= change == Change.UNSHELVED and not after.level
             self.events.append(
-                Event(
-                    change,
-                    time,
-                    after,
-                    before.level,
-                    epoch,
-                    by,
-                    comment,
-                    is_quiet,
-                    before.escalated,
-                )
+                Event(change, time, after, before.level, epoch, by, comment, is_quiet, before.escalated)
             )
 
 
@@ -155,11 +128,7 @@ def _cleared(alarm: Alarm) -> Alarm:
 
 
 def _stepped(alarm: Alarm, finding: Finding, time: datetime) -> tuple[Alarm, Change | None]:
-    level, called, kept = (
-        alarm.level or 0,
-        finding.level or 0,
-        max(finding.level or 0, finding.holds or 0),
-    )
+    level, called, kept = (alarm.level or 0, finding.level or 0, max(finding.level or 0, finding.holds or 0))
     rising = (*alarm.rising, Level(called))[-finding.confirm :] if called > level else ()
     falling = (*alarm.falling, kept)[-finding.confirm_fall :] if kept < level else ()
     alarm = replace(
@@ -171,15 +140,11 @@ def _stepped(alarm: Alarm, finding: Finding, time: datetime) -> tuple[Alarm, Cha
         # Findings that were higher still keep counting toward the next level.
         above = rising[max(place for place, one in enumerate(rising) if one == new) + 1 :]
         fresh = {"acknowledged_by": None, "escalated": False, "latched": False}
-        return replace(
-            alarm, level=new, since=time, told_at=time, rising=above, **fresh
-        ), Change.RAISED
+        return replace(alarm, level=new, since=time, told_at=time, rising=above, **fresh), Change.RAISED
     if len(falling) == finding.confirm_fall:
         if finding.latch and not alarm.acknowledged_by:
             is_gone = not max(falling)
-            return replace(
-                alarm, latched=is_gone
-            ), Change.LATCHED if is_gone and not alarm.latched else None
+            return replace(alarm, latched=is_gone), Change.LATCHED if is_gone and not alarm.latched else None
         if not max(falling):
             return _cleared(alarm), Change.CLEARED
         return replace(alarm, level=Level(max(falling)), falling=()), Change.LOWERED

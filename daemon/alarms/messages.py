@@ -55,9 +55,7 @@ def messages_for(settings: Settings, route: NotifyTable, events: list[Event]) ->
         is_grave = max(alarm.level or 0, event.previous or 0) >= route.from_level
         if not event.quiet and is_grave and is_its_turn and alarm.cause in route.causes:
             groups.setdefault((alarm.cause, event.change in _WORSENING), []).append(event)
-    messages = [
-        _message(settings, group, is_bad_news) for (_, is_bad_news), group in groups.items()
-    ]
+    messages = [_message(settings, group, is_bad_news) for (_, is_bad_news), group in groups.items()]
     return sorted(messages, key=lambda message: -(message.level or 0))
 
 
@@ -67,16 +65,10 @@ def site_link(settings: Settings) -> str:
 
 
 def _message(settings: Settings, events: list[Event], is_bad_news: bool) -> Message:
-    events = sorted(
-        events, key=lambda one: (-(one.alarm.level or 0), -abs(one.alarm.values.get("value", 0)))
-    )
+    events = sorted(events, key=lambda one: (-(one.alarm.level or 0), -abs(one.alarm.values.get("value", 0))))
     first = events[0]
     subjects = list(dict.fromkeys(event.alarm.subject for event in events))
-    state = (
-        f"{_PREFIXES.get(first.change, '')}{first.alarm.level!s}"
-        if is_bad_news
-        else first.change.value
-    )
+    state = f"{_PREFIXES.get(first.change, '')}{first.alarm.level!s}" if is_bad_news else first.change.value
     what = listing(dict.fromkeys(headline(event.alarm.rule) for event in events), 2)
     where = "" if subjects == [settings.site.name] else f"{listing(subjects, 3)} – "
     lines = [_line(event) for event in events[:_MOST_LINES]]
@@ -93,20 +85,9 @@ def _message(settings: Settings, events: list[Event], is_bad_news: bool) -> Mess
 def _line(event: Event) -> str:
     alarm = event.alarm
     if event.change in (Change.ACKNOWLEDGED, Change.SHELVED):
-        until = (
-            f" until {alarm.shelved_until:%Y-%m-%d %H:%M} UTC"
-            if event.change == Change.SHELVED
-            else ""
-        )
-        return (
-            f"{alarm.subject}: {event.change} by {event.by}{until}. {event.comment or ''}".rstrip()
-        )
+        until = f" until {alarm.shelved_until:%Y-%m-%d %H:%M} UTC" if event.change == Change.SHELVED else ""
+        return f"{alarm.subject}: {event.change} by {event.by}{until}. {event.comment or ''}".rstrip()
     if event.change == Change.CLEARED and alarm.cause != Cause.OBJECT:
         return f"{alarm.subject}: back to normal."
-    state = {
-        Change.CLEARED: "cleared",
-        Change.LATCHED: "back below its limit; acknowledge to clear",
-    }
-    return (
-        f"{alarm.subject} ({state.get(event.change, alarm.level)!s}): {alarm.message.rstrip('.')}."
-    )
+    state = {Change.CLEARED: "cleared", Change.LATCHED: "back below its limit; acknowledge to clear"}
+    return f"{alarm.subject} ({state.get(event.change, alarm.level)!s}): {alarm.message.rstrip('.')}."

@@ -15,21 +15,10 @@ from .model import Finding, Key
 
 CANNOT_TELL = "cannot_tell:"  # and the id of the rule that is blind
 _TREND_FIELDS = ("velocity", "acceleration", "filtered")
-_COMPASS = (
-    "north",
-    "north-east",
-    "east",
-    "south-east",
-    "south",
-    "south-west",
-    "west",
-    "north-west",
-)
+_COMPASS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
 
 
-def rule_findings(
-    settings: Settings, epoch: Document, tracked: Container[Key]
-) -> Iterator[Finding]:
+def rule_findings(settings: Settings, epoch: Document, tracked: Container[Key]) -> Iterator[Finding]:
     """For the subjects that pass a limit, or whose alarm is already `tracked`."""
     time = datetime.fromisoformat(epoch["time"])
     for rule in settings.file.alarm:
@@ -51,9 +40,7 @@ def rule_findings(
         blind_rule = CANNOT_TELL + rule.id
         for row, name in enumerate(names):
             if sizes[row] > lowest or (rule.id, name) in tracked:
-                yield _finding(
-                    rule, name, entries[name], estimate[row], sizes[row], limits, confidence
-                )
+                yield _finding(rule, name, entries[name], estimate[row], sizes[row], limits, confidence)
             if not is_young and (detectable[row] > lowest or (blind_rule, name) in tracked):
                 yield _cannot_tell(rule, name, detectable[row], limits)
 
@@ -88,7 +75,11 @@ def _finding(
     sign = "+" if quantity.is_signed else ""
     message = f"{quantity.words} {value:{sign}.{decimals}f} ± {sigma:.{decimals}f} {unit}"
     message += f"{_heading(quantity, along) if significant else ''}, limit {limit:g} {unit}"
-    message += f", moving {speed:.{1 if speed >= 1 else 2}f} mm/day" if speed and quantity.field != "velocity" else ""
+    message += (
+        f", moving {speed:.{1 if speed >= 1 else 2}f} mm/day"
+        if speed and quantity.field != "velocity"
+        else ""
+    )
     if ahead := entry.get("forecast_days"):
         message += f", accelerating toward failure in about {ahead['days']:.1f} days"
     values = {
@@ -96,16 +87,7 @@ def _finding(
         "limit": limit, "significant": significant, "velocity_mm_per_day": speed,
     }  # fmt: skip
     return Finding(
-        rule.id,
-        name,
-        Cause.OBJECT,
-        level,
-        message,
-        values,
-        holds,
-        rule.confirm,
-        rule.confirm,
-        rule.latch,
+        rule.id, name, Cause.OBJECT, level, message, values, holds, rule.confirm, rule.confirm, rule.latch
     )
 
 
@@ -117,20 +99,14 @@ def _speed(entry: Document) -> float | None:
 
 
 def _heading(quantity: Quantity, along: np.ndarray) -> str:
-    if (
-        quantity.is_signed
-        or quantity.subjects == "inclinometers"
-        or quantity.field == "daily_swing"
-    ):
+    if quantity.is_signed or quantity.subjects == "inclinometers" or quantity.field == "daily_swing":
         return ""
     if len(along) == 3 and abs(along[2]) > 0.8:
         return " upward" if along[2] > 0 else " downward"
     return f" to the {_COMPASS[round(np.arctan2(along[0], along[1]) / np.pi * 4) % 8]}"
 
 
-def _cannot_tell(
-    rule: AlarmTable, name: str, detectable: float, limits: dict[Level, float]
-) -> Finding:
+def _cannot_tell(rule: AlarmTable, name: str, detectable: float, limits: dict[Level, float]) -> Finding:
     quantity = QUANTITIES[rule.quantity]
     unit = UNIT_SIGNS[quantity.unit]
     level, holds = (_passed(detectable, limits, share) for share in (1, 1 - rule.hysteresis))
@@ -143,6 +119,4 @@ def _cannot_tell(
         "limit": limit,
     }
     level, holds = (one and min(one, Level.WARNING) for one in (level, holds))
-    return Finding(
-        CANNOT_TELL + rule.id, name, Cause.SYSTEM, level, message, values, holds, rule.confirm, 3
-    )
+    return Finding(CANNOT_TELL + rule.id, name, Cause.SYSTEM, level, message, values, holds, rule.confirm, 3)

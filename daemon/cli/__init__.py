@@ -13,10 +13,7 @@ from . import files, methods, operating, running, setting_up, surveys
 from .console import start_logging
 
 app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 COMMANDS = {
     "demo": running.demo,

@@ -21,30 +21,21 @@ Value = TypeVar("Value")
 
 Site = Annotated[Path, Argument(metavar="SITE", help="The site file, or its folder.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-TracePath = Annotated[
-    Path | None, Option("--trace", metavar="FILE", help="Write a wire log there.")
-]
+TracePath = Annotated[Path | None, Option("--trace", metavar="FILE", help="Write a wire log there.")]
 Node = Annotated[str | None, Option(metavar="NAME", help="Act as this field node.")]
 By = Annotated[str | None, Option(metavar="NAME", help="Who does it; by default your login.")]
 Comment = Annotated[str | None, Option(metavar="TEXT", help="Kept with the alarm.")]
 Rule = Annotated[str, Option(metavar="PATTERN", help="Only the alarms of this rule.")]
-Since = Annotated[
-    str | None, Option(metavar="TIME", help="From then on: 2026-05-04, or 7d for a week ago.")
-]
+Since = Annotated[str | None, Option(metavar="TIME", help="From then on: 2026-05-04, or 7d for a week ago.")]
 Until = Annotated[str | None, Option(metavar="TIME", help="Up to then.")]
-Report = Annotated[
-    Path | None, Option(metavar="FILE.html", help="Also write a report with drawings.")
-]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report with drawings.")]
 Xy = Annotated[str | None, Option(metavar="en|ne", help="Whether X is east (en) or north (ne).")]
 Angles = Annotated[
     str | None,
-    Option(
-        metavar="deg|gon|rad|dms", help="The unit of plain angles; dms reads 12.3456 as 12°34'56\"."
-    ),
+    Option(metavar="deg|gon|rad|dms", help="The unit of plain angles; dms reads 12.3456 as 12°34'56\"."),
 ]
 Columns = Annotated[
-    str | None,
-    Option(metavar="A,B,...", help="The columns of a file that has no headings; - skips one."),
+    str | None, Option(metavar="A,B,...", help="The columns of a file that has no headings; - skips one.")
 ]
 
 

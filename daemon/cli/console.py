@@ -22,9 +22,7 @@ def start_logging(verbose: bool, *, is_daemon: bool) -> None:
         handler.setFormatter(_Journal())
     elif is_daemon or verbose:
         handler.setFormatter(
-            formatter := logging.Formatter(
-                "%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ"
-            )
+            formatter := logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
         )
         formatter.converter = time.gmtime
     logging.basicConfig(handlers=[handler], format="%(message)s", level=logging.WARNING)
@@ -75,8 +73,7 @@ def figures(
 def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Plain columns, so that no name is ever cut or read as markup. Headings with a < hold words."""
     cells = [
-        ["".join(one if one.isprintable() else "?" for one in str(cell)) for cell in row]
-        for row in rows
+        ["".join(one if one.isprintable() else "?" for one in str(cell)) for cell in row] for row in rows
     ]
     if not cells:
         return

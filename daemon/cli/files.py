@@ -32,34 +32,27 @@ def import_files(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="FILE...",
-            help="GSI, or tables of readings, coordinates, GNSS positions or levels.",
+            metavar="FILE...", help="GSI, or tables of readings, coordinates, GNSS positions or levels."
         ),
     ],
     station: Annotated[
         str | None, Option(metavar="ID", help="The station, if the file does not name it.")
     ] = None,
     point: Annotated[
-        str | None,
-        Option(metavar="ID", help="The point, for a file of one target that does not name it."),
+        str | None, Option(metavar="ID", help="The point, for a file of one target that does not name it.")
     ] = None,
     time: Annotated[
-        str | None,
-        Option("--time", metavar="TIME", help="When it was measured, if the file does not say."),
+        str | None, Option("--time", metavar="TIME", help="When it was measured, if the file does not say.")
     ] = None,
     timezone: Annotated[
-        str | None,
-        Option(metavar="ZONE", help="Of times that name none: UTC, +03:00, Europe/Prague."),
+        str | None, Option(metavar="ZONE", help="Of times that name none: UTC, +03:00, Europe/Prague.")
     ] = None,
     dates: Annotated[
         str | None, Option(metavar="dmy|mdy", help="Whether the day or the month comes first.")
     ] = None,
     gap: Annotated[
         str | None,
-        Option(
-            metavar="DURATION",
-            help="The pause that parts two cycles; by default a repeated sight does.",
-        ),
+        Option(metavar="DURATION", help="The pause that parts two cycles; by default a repeated sight does."),
     ] = None,
     xy: Xy = None,
     angles: Angles = None,
@@ -106,28 +99,21 @@ def export(
     file_format: Annotated[
         str | None,
         Option(
-            "--format",
-            metavar="jsonl|csv|xlsx|gama",
-            help="By default as the output's name ends, or jsonl.",
+            "--format", metavar="jsonl|csv|xlsx|gama", help="By default as the output's name ends, or jsonl."
         ),
     ] = None,
     what: Annotated[
         str | None,
         Option(
-            metavar="points|distances|towers|readings",
-            help="By default whole epochs for jsonl, else points.",
+            metavar="points|distances|towers|readings", help="By default whole epochs for jsonl, else points."
         ),
     ] = None,
-    points: Annotated[
-        str | None, Option(metavar="A,B,...", help="Only these; patterns work.")
-    ] = None,
+    points: Annotated[str | None, Option(metavar="A,B,...", help="Only these; patterns work.")] = None,
     since: Since = None,
     until: Until = None,
     epoch: Annotated[
         int | None,
-        Option(
-            min=1, max=10**12, metavar="N", help="Only this one; for gama, by default the last."
-        ),
+        Option(min=1, max=10**12, metavar="N", help="Only this one; for gama, by default the last."),
     ] = None,
     output: Output = None,
     as_json: Annotated[bool, Option("--json", help="The same as --format jsonl.")] = False,
@@ -158,11 +144,7 @@ def export(
 
 
 def report(
-    site: Site,
-    since: Since = "7d",
-    until: Until = None,
-    output: Output = None,
-    as_json: Json = False,
+    site: Site, since: Since = "7d", until: Until = None, output: Output = None, as_json: Json = False
 ) -> None:
     """Write the periodic report, as one HTML file that prints on A4."""
     from ...config.editing import replace_file
@@ -199,8 +181,6 @@ def backup(site: Site, output: Output = None, as_json: Json = False) -> None:
             back_up(store, output)
         else:
             output = back_up_in_turn(
-                store,
-                backup_folder(settings, store.folder),
-                settings.file.store.backups_kept or 10**6,
+                store, backup_folder(settings, store.folder), settings.file.store.backups_kept or 10**6
             )
     show({"file": str(output), "bytes": output.stat().st_size}, as_json, lambda _: print(output))

@@ -26,8 +26,7 @@ from .console import progress_bar, say, show
 
 def tilt(
     file: Annotated[
-        Path,
-        Argument(metavar="FILE", help="A field book; the simplest is section,east,north,height."),
+        Path, Argument(metavar="FILE", help="A field book; the simplest is section,east,north,height.")
     ],
     height: Annotated[
         float | None, Option(min=0.01, max=2000, metavar="M", help="The tower's full height.")
@@ -60,9 +59,7 @@ def tilt(
     from ...processing.units import ARCSEC, MM
     from .readable_methods import print_tower
 
-    sigmas = Sigmas(
-        (sigma_mm or 5) * MM, (sigma_arcsec or 5) * ARCSEC, bool(sigma_mm or sigma_arcsec)
-    )
+    sigmas = Sigmas((sigma_mm or 5) * MM, (sigma_arcsec or 5) * ARCSEC, bool(sigma_mm or sigma_arcsec))
     towers = []
     with about(file):
         for book in read_field_books(file, table_options(xy, angles, columns), sigmas):
@@ -74,35 +71,23 @@ def tilt(
         from ..web.method_reports import tower_report
 
         replace_file(report, tower_report(towers))
-    result = (
-        towers[0] if len(towers) == 1 else {"towers": {tower["tower"]: tower for tower in towers}}
-    )
+    result = towers[0] if len(towers) == 1 else {"towers": {tower["tower"]: tower for tower in towers}}
     show(result, as_json, lambda _: [print_tower(tower) for tower in towers])
 
 
 def design(
     file: Annotated[
-        Path,
-        Argument(
-            metavar="FILE", help="A site file, or a gama-local network with or without values."
-        ),
+        Path, Argument(metavar="FILE", help="A site file, or a gama-local network with or without values.")
     ],
     tolerance_mm: Annotated[
-        float | None,
-        Option(min=0.001, max=1e6, metavar="MM", help="Say what accuracy this movement needs."),
+        float | None, Option(min=0.001, max=1e6, metavar="MM", help="Say what accuracy this movement needs.")
     ] = None,
-    search: Annotated[
-        bool, Option("--search", help="Find the best position of a site's station.")
-    ] = False,
-    station: Annotated[
-        str | None, Option(metavar="ID", help="Which station; by default the first.")
-    ] = None,
+    search: Annotated[bool, Option("--search", help="Find the best position of a site's station.")] = False,
+    station: Annotated[str | None, Option(metavar="ID", help="Which station; by default the first.")] = None,
     criterion: Annotated[
         str, Option(metavar="E|A|D|I", help="Worst direction, radial error, volume, or roundness.")
     ] = "E",
-    positions: Annotated[
-        int, Option(min=4, max=100_000, metavar="N", help="How many to try.")
-    ] = 2500,
+    positions: Annotated[int, Option(min=4, max=100_000, metavar="N", help="How many to try.")] = 2500,
     report: Report = None,
     as_json: Json = False,
 ) -> None:
@@ -120,13 +105,9 @@ def design(
             result = site_design(settings, tolerance)
             if search or station or report or settings.file.design.area:
                 names = tuple(one.id for one in settings.file.station)
-                table = settings.file.station[
-                    names.index(one_of("--station", station, names) or names[0])
-                ]
+                table = settings.file.station[names.index(one_of("--station", station, names) or names[0])]
                 with progress_bar("Searching") as progress:
-                    result["search"] = best_position(
-                        settings, table, criterion, positions, progress
-                    )
+                    result["search"] = best_position(settings, table, criterion, positions, progress)
     else:
         from ...drivers.files.surveys import read_survey
         from ...processing.accuracy.scheme import network_design
@@ -147,19 +128,14 @@ def design(
 
 def gnss(
     file: Annotated[
-        Path,
-        Argument(
-            metavar="FILE", help="A table of id,x,y,z with sx,sy,sz or cxx,cxy,cxz,cyy,cyz,czz."
-        ),
+        Path, Argument(metavar="FILE", help="A table of id,x,y,z with sx,sy,sz or cxx,cxy,cxz,cyy,cyz,czz.")
     ],
     epsg: Annotated[int | None, Option(metavar="CODE", help="The grid, such as 32633.")] = None,
     meridian: Annotated[
         float | None,
         Option(min=-180, max=360, metavar="DEG", help="Or a Gauss-Krüger zone's central meridian."),
     ] = None,
-    scale: Annotated[
-        float, Option(min=0.99, max=1.01, metavar="K", help="On that meridian.")
-    ] = 1.0,
+    scale: Annotated[float, Option(min=0.99, max=1.01, metavar="K", help="On that meridian.")] = 1.0,
     false_easting: Annotated[float, Option(min=-1e8, max=1e8, metavar="M")] = 500_000.0,
     false_northing: Annotated[float, Option(min=-1e8, max=1e8, metavar="M")] = 0.0,
     ellipsoid: Annotated[
@@ -203,9 +179,7 @@ def scatter(
         show(scatter_entry(series), as_json, print_scatter)
 
 
-def refraction(
-    site: Site, since: Since = "30d", until: Until = None, as_json: Json = False
-) -> None:
+def refraction(site: Site, since: Since = "30d", until: Until = None, as_json: Json = False) -> None:
     """Zenith angles free of refraction, from the temperature gradient."""
     from ..planning import refraction_entry
     from .readable_methods import print_refraction
@@ -214,7 +188,6 @@ def refraction(
     with store:
         epochs = store.results.between(moment("--since", since), moment("--until", until))
         result = refraction_entry(
-            settings,
-            ((number, store.record.cycle(store.record.row(cycle))) for number, cycle in epochs),
+            settings, ((number, store.record.cycle(store.record.row(cycle))) for number, cycle in epochs)
         )
     show(result, as_json, print_refraction)

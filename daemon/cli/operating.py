@@ -5,26 +5,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ...processing.errors import InputError
-from .arguments import (
-    By,
-    Comment,
-    Json,
-    Rule,
-    Since,
-    Site,
-    Until,
-    moment,
-    operator,
-    parsed,
-    site_and_store,
-)
+from .arguments import By, Comment, Json, Rule, Since, Site, Until, moment, operator, parsed, site_and_store
 from .console import progress_bar, say, show
 
 Subject = Annotated[
-    str,
-    Argument(
-        metavar="SUBJECT", help="A point, distance, tower or station; patterns work, such as '*'."
-    ),
+    str, Argument(metavar="SUBJECT", help="A point, distance, tower or station; patterns work, such as '*'.")
 ]
 
 
@@ -54,9 +39,7 @@ def alarms(
     with site_and_store(site)[1] as store:
         if history or since or until:
             show(
-                store.alarms.events(moment("--since", since), moment("--until", until)),
-                as_json,
-                print_events,
+                store.alarms.events(moment("--since", since), moment("--until", until)), as_json, print_events
             )
         else:
             show([alarm.entry() for alarm in store.alarms.load().active()], as_json, print_alarms)
@@ -115,16 +98,12 @@ def baseline(
     ] = None,
     carry: Annotated[
         list[str] | None,
-        Option(
-            metavar="ID", help="Go on without a step, after this prism was replaced or knocked."
-        ),
+        Option(metavar="ID", help="Go on without a step, after this prism was replaced or knocked."),
     ] = None,
     from_epoch: Annotated[
         int | None,
         Option(
-            min=1,
-            metavar="N",
-            help="With --carry: the last good epoch; by default the one before the step.",
+            min=1, metavar="N", help="With --carry: the last good epoch; by default the one before the step."
         ),
     ] = None,
     reason: Annotated[str, Option(metavar="TEXT", help="Kept with the change.")] = "",
@@ -143,9 +122,7 @@ def baseline(
             baselines.new_baseline(settings, store, point or [], reason, operator(by))
             say(f"The next {settings.site.baseline_epochs} epochs make the new baseline.")
         for name, epoch in (
-            baselines.carry(settings, store, carry, from_epoch, reason, operator(by)).items()
-            if carry
-            else ()
+            baselines.carry(settings, store, carry, from_epoch, reason, operator(by)).items() if carry else ()
         ):
             say(f"From the next epoch, {name} goes on from its displacement in epoch {epoch}.")
         if as_json or not (new or carry):
@@ -188,7 +165,5 @@ def resend(site: Site, since: Since = None, until: Until = None, as_json: Json =
     if not holder(settings.data_folder):
         with own_store(settings, "resend") as store:
             deliver_queued(settings, store)
-    lines = [f"{name}: {count} queued" for name, count in counts.items()] or [
-        "The site has no outputs."
-    ]
+    lines = [f"{name}: {count} queued" for name, count in counts.items()] or ["The site has no outputs."]
     show(counts, as_json, lambda _: print("\n".join(lines)))

@@ -30,34 +30,17 @@ def print_epoch(epoch: Document) -> None:
         return kind if point["displacement_mm"] else f"{kind} (taking its baseline)".strip()
 
     rows = (
-        (
-            name,
-            *figures(one["displacement_mm"], 2, "+"),
-            figure(one["detectable_mm"], 1),
-            remark(one),
-        )
+        (name, *figures(one["displacement_mm"], 2, "+"), figure(one["detectable_mm"], 1), remark(one))
         for name, one in epoch["points"].items()
     )
     print_table("", ("<Point", *_AXES_MM, "Detectable", "<"), rows)
     rows = (
-        (
-            name,
-            figure(one["length_m"], 4),
-            figure(one["change_mm"], 2, "+"),
-            figure(one["change_sigma_mm"]),
-        )
+        (name, figure(one["length_m"], 4), figure(one["change_mm"], 2, "+"), figure(one["change_sigma_mm"]))
         for name, one in epoch["distances"].items()
     )
     print_table("Distances", ("<Distance", "Length m", "Change mm", "Sigma"), rows)
     rows = (
-        (
-            name,
-            *(
-                cell
-                for key in ("tilt_mm", "tilt_change_mm")
-                for cell in figures(one.get(key), 1, "+", 2)
-            ),
-        )
+        (name, *(cell for key in ("tilt_mm", "tilt_change_mm") for cell in figures(one.get(key), 1, "+", 2)))
         for name, one in epoch["towers"].items()
     )
     print_table("Towers", ("<Tower", "Tilt east mm", "north", "Change east mm", "north"), rows)
@@ -71,9 +54,7 @@ def print_epoch(epoch: Document) -> None:
 
 def print_alarms(alarms: list[Document]) -> None:
     for alarm in alarms:
-        notes = [f"since {_when(alarm['since'])}"] * bool(alarm["since"]) + ["latched"] * alarm[
-            "latched"
-        ]
+        notes = [f"since {_when(alarm['since'])}"] * bool(alarm["since"]) + ["latched"] * alarm["latched"]
         notes += [f"acknowledged by {alarm['acknowledged_by']}"] * alarm["acknowledged"]
         notes += [f"shelved until {_when(alarm['shelved_until'])}"] * bool(alarm["shelved_until"])
         print(
@@ -88,14 +69,7 @@ def print_events(events: list[Document]) -> None:
         return f"by {event['by']}. {event['comment'] or ''}" if event["by"] else event["message"]
 
     rows = [
-        (
-            _when(one["time"]),
-            one["subject"],
-            one["rule"],
-            one["change"],
-            one["level"] or "-",
-            details(one),
-        )
+        (_when(one["time"]), one["subject"], one["rule"], one["change"], one["level"] or "-", details(one))
         for one in events
     ]
     print_table("", ("<Time, UTC", "<Subject", "<Rule", "<Event", "<Level", "<"), rows)
@@ -104,11 +78,7 @@ def print_events(events: list[Document]) -> None:
 
 
 def print_status(state: Document) -> None:
-    print(
-        f"{state['site']}: {(state['level'] or '').upper()} {state['headline']}".replace(
-            ":  ", ": "
-        )
-    )
+    print(f"{state['site']}: {(state['level'] or '').upper()} {state['headline']}".replace(":  ", ": "))
     print(f"The daemon is {'running' if state['running'] else 'NOT running'}.")
     if state["epoch"]:
         seen = f"{state['points'].get('ok', 0)} of {sum(state['points'].values())} points seen"
@@ -124,13 +94,7 @@ def print_status(state: Document) -> None:
         ((one["subject"], figure(one["displacement_3d_mm"], 1)) for one in state["largest"][:5]),
     )
     rows = (
-        (
-            name,
-            one["waiting"],
-            one["refused"],
-            one["shed"],
-            one["trouble"] or one["last_refusal"] or "",
-        )
+        (name, one["waiting"], one["refused"], one["shed"], one["trouble"] or one["last_refusal"] or "")
         for name, one in state["outputs"].items()
     )
     print_table("Delivery", ("<Output", "Waiting", "Refused", "Shed", "<"), rows)
@@ -141,9 +105,7 @@ def print_status(state: Document) -> None:
 
 def print_baseline(baseline: Document) -> None:
     def remark(point: Document) -> str:
-        carried = (
-            f", carrying {math.hypot(*point['carried_mm']):.1f} mm" if point["carried_mm"] else ""
-        )
+        carried = f", carrying {math.hypot(*point['carried_mm']):.1f} mm" if point["carried_mm"] else ""
         return (
             "complete" if point["complete"] else f"{point['epochs']} of {baseline['epochs']} epochs"
         ) + carried
@@ -158,9 +120,7 @@ def print_baseline(baseline: Document) -> None:
         )
         for name, one in baseline["points"].items()
     )
-    print_table(
-        "", ("<Point", "East m", "North m", "Height m", "± mm", "", "", "From epoch", "<"), rows
-    )
+    print_table("", ("<Point", "East m", "North m", "Height m", "± mm", "", "", "From epoch", "<"), rows)
     rows = (
         (
             _when(act["time"]),

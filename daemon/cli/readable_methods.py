@@ -83,26 +83,16 @@ def print_tower(tower: Document) -> None:
         ),
         rows,
     )
-    views = (
-        (name, view)
-        for name, one in sections[:-1]
-        for view in one["views"]
-        if one["tilt_mm"] is None
-    )
+    views = ((name, view) for name, one in sections[:-1] for view in one["views"] if one["tilt_mm"] is None)
     rows = (
         (
             name,
             view["station"],
-            *(
-                figure(view[key], 1)
-                for key in ("right_mm", "right_sigma_mm", "away_mm", "away_sigma_mm")
-            ),
+            *(figure(view[key], 1) for key in ("right_mm", "right_sigma_mm", "away_mm", "away_sigma_mm")),
         )
         for name, view in views
     )
-    print_table(
-        "As seen from each station", ("<Section", "<Station", "Right mm", "±", "Away mm", "±"), rows
-    )
+    print_table("As seen from each station", ("<Section", "<Station", "Right mm", "±", "Away mm", "±"), rows)
     rows = (
         (
             one["leg"],
@@ -123,16 +113,11 @@ def print_tower(tower: Document) -> None:
         )
         for one in tower.get("photos", ())
     )
-    print_table(
-        "Photographs", ("<Section", "<Station", "<Epoch", "Right of plumb, px", "mm/px"), rows
-    )
+    print_table("Photographs", ("<Section", "<Station", "<Epoch", "Right of plumb, px", "mm/px"), rows)
     print_table(
         "Epochs",
         ("<Epoch", "Change east mm", "north"),
-        (
-            (one["epoch"], *figures(one["tilt_change_mm"], 1, "+", 2))
-            for one in tower.get("epochs", ())
-        ),
+        ((one["epoch"], *figures(one["tilt_change_mm"], 1, "+", 2)) for one in tower.get("epochs", ())),
     )
 
 
@@ -149,10 +134,7 @@ def print_design(design: Document) -> None:
         return [*figures(values), figure(ellipse.get("bearing_deg"), 0)]
 
     of = "a displacement" if "site" in design else "a position"
-    rows = (
-        (name, *sigmas(one), figure(one["detectable_mm"], 1))
-        for name, one in design["points"].items()
-    )
+    rows = ((name, *sigmas(one), figure(one["detectable_mm"], 1)) for name, one in design["points"].items())
     print_table(
         f"Sigmas of {of}, and the smallest movement that would show, in mm",
         ("<Point", "East", "North", "Height", "a", "b", "Bearing", "Detectable"),
@@ -185,11 +167,7 @@ def _print_site(design: Document) -> None:
         for name, one in design["distances"].items()
     ]
     rows += [
-        (
-            name,
-            figure(one.get("ellipse", {}).get("a_mm")),
-            figure(one["tilt_change_detectable_mm"], 1),
-        )
+        (name, figure(one.get("ellipse", {}).get("a_mm")), figure(one["tilt_change_detectable_mm"], 1))
         for name, one in design["towers"].items()
     ]
     print_table("Changes of distance and of tilt, in mm", ("<Of", "Sigma", "Detectable"), rows)
@@ -201,18 +179,10 @@ def _print_site(design: Document) -> None:
         return f"CANNOT TELL at {len(rule['blind'])}; {needs}" if rule["blind"] else "will show"
 
     rows = (
-        (
-            one["id"],
-            f"{one['limit']:g}",
-            figure(one["detectable"]),
-            one["subject"] or "",
-            verdict(one),
-        )
+        (one["id"], f"{one['limit']:g}", figure(one["detectable"]), one["subject"] or "", verdict(one))
         for one in design["rules"]
     )
-    print_table(
-        "Against each rule's lowest limit", ("<Rule", "Limit", "Detectable", "<Worst", "<"), rows
-    )
+    print_table("Against each rule's lowest limit", ("<Rule", "Limit", "Detectable", "<Worst", "<"), rows)
     rows = (
         (
             name,
@@ -233,9 +203,7 @@ def _print_site(design: Document) -> None:
         best, present = search["best"], search["present"]
         unseen = f", but cannot measure {', '.join(best['unseen'])}" if best["unseen"] else ""
         print(
-            "Best position of {}: east {:.1f}, north {:.1f}".format(
-                search["station"], *best["position_m"]
-            )
+            "Best position of {}: east {:.1f}, north {:.1f}".format(search["station"], *best["position_m"])
             + f"{unseen}."
         )
         print(
@@ -256,9 +224,7 @@ def _print_network(design: Document) -> None:
         for one in design["sides"][:200]
     )
     print_table("Sides", ("<From", "<To", "Length mm", "Bearing ″", "Correlation"), rows)
-    extra = (
-        (name, one["isotropy"]) for name, one in design["points"].items() if one.get("isotropy")
-    )
+    extra = ((name, one["isotropy"]) for name, one in design["points"].items() if one.get("isotropy"))
     rows = (
         (
             name,
@@ -275,18 +241,10 @@ def _print_network(design: Document) -> None:
         rows,
     )
     rows = (
-        (
-            one["index"],
-            one["type"],
-            one["from"],
-            one.get("to") or one.get("fs"),
-            figure(one["redundancy"]),
-        )
+        (one["index"], one["type"], one["from"], one.get("to") or one.get("fs"), figure(one["redundancy"]))
         for one in design["matter_least"]
     )
-    print_table(
-        "Observations that matter least", ("No.", "<Type", "<From", "<To", "Redundancy"), rows
-    )
+    print_table("Observations that matter least", ("No.", "<Type", "<From", "<To", "Redundancy"), rows)
     print(
         f"\n{design['degrees_of_freedom']} degrees of freedom; nothing checks {len(design['unchecked'])} of the observations."
     )

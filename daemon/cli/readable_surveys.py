@@ -32,9 +32,7 @@ def print_adjustment(report: Document) -> None:
     )
     for warning in report["warnings"]:
         print(f"Warning: {warning}")
-    rows = (
-        (name, one["components"], one["reason"]) for name, one in report["dropped_unknowns"].items()
-    )
+    rows = ((name, one["components"], one["reason"]) for name, one in report["dropped_unknowns"].items())
     print_table("Points that cannot be determined", ("<Point", "<In", "<Why"), rows)
     print_table(
         "Observations left out",
@@ -59,9 +57,7 @@ def print_adjustment(report: Document) -> None:
     )
     title = f"Points (x {report['axes_xy'][0].upper()}, y {report['axes_xy'][1].upper()}; * is constrained; standard ellipses)"
     print_table(
-        title,
-        ("<Point", "x m", "y m", "z m", "sx mm", "sy mm", "sz mm", "a mm", "b mm", "Bearing"),
-        rows,
+        title, ("<Point", "x m", "y m", "z m", "sx mm", "sy mm", "sz mm", "a mm", "b mm", "Bearing"), rows
     )
     keys = ("scale_ppm", "scale_sigma_ppm", "refraction_k", "refraction_sigma")
     rows = (
@@ -113,9 +109,7 @@ def print_adjustment(report: Document) -> None:
         )
         for row in residuals
     )
-    print_table(
-        title, (*heads, "Residual", "<", "Redundancy", "Standardized", "Detectable", "<"), rows
-    )
+    print_table(title, (*heads, "Residual", "<", "Redundancy", "Standardized", "Detectable", "<"), rows)
 
 
 def print_comparison(result: Document) -> None:
@@ -143,8 +137,7 @@ def print_comparison(result: Document) -> None:
         rows,
     )
     changed = sorted(
-        (one for one in result["distances"] if one["significant"]),
-        key=lambda one: -abs(one["normalised"]),
+        (one for one in result["distances"] if one["significant"]), key=lambda one: -abs(one["normalised"])
     )
     rows = (
         (

@@ -44,12 +44,10 @@ def measure(
 
 def demo(
     listen: Annotated[
-        str | None,
-        Option(metavar="HOST:PORT", help="Where to serve the page [default: 127.0.0.1:8080]."),
+        str | None, Option(metavar="HOST:PORT", help="Where to serve the page [default: 127.0.0.1:8080].")
     ] = None,
     folder: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Keep the demo's site there, to try other commands on it."),
+        Path | None, Option(metavar="DIR", help="Keep the demo's site there, to try other commands on it.")
     ] = None,
     mqtt: Annotated[str | None, Option(metavar="URL", help="Also publish to this broker.")] = None,
     influxdb: Annotated[
@@ -65,9 +63,7 @@ def demo(
     if listen:
         parsed("--listen", host_and_port, listen)
     keys: dict = {("mqtt", "url"): mqtt} if mqtt else {}
-    keys |= (
-        {("influxdb", "url"): influxdb, ("influxdb", "database"): "plumbwatch"} if influxdb else {}
-    )
+    keys |= {("influxdb", "url"): influxdb, ("influxdb", "database"): "plumbwatch"} if influxdb else {}
     with tempfile.TemporaryDirectory(prefix="plumbwatch-demo-") as scratch:
         run_demo(folder or Path(scratch), listen, keys, lambda words: print(words, flush=True))
 
@@ -75,13 +71,10 @@ def demo(
 def simulate(
     site: Annotated[
         Path | None,
-        Argument(
-            metavar="[SITE]", help="The site to simulate; by default the one that init writes."
-        ),
+        Argument(metavar="[SITE]", help="The site to simulate; by default the one that init writes."),
     ] = None,
     tcp: Annotated[
-        str | None,
-        Option(metavar="HOST:PORT", help="Serve there, in place of the station's own port."),
+        str | None, Option(metavar="HOST:PORT", help="Serve there, in place of the station's own port.")
     ] = None,
     pty: Annotated[
         Path | None, Option(metavar="PATH", help="Serve on a pseudo-terminal of that name.")
@@ -110,9 +103,7 @@ def simulate(
     from ..run import signalled
 
     rehearsal = Rehearsal(open_site(site or EXAMPLES / "start"), noise, speed or None)
-    port = (
-        "socket://{}:{}".format(*parsed("--tcp", host_and_port, tcp)) if tcp else pty and str(pty)
-    )
+    port = "socket://{}:{}".format(*parsed("--tcp", host_and_port, tcp)) if tcp else pty and str(pty)
 
     def listen() -> None:
         # Not sys.stdin, whose lock would hold up the exit.
@@ -132,8 +123,6 @@ def simulate(
         for name, where in {} if as_json else ports.items():
             print(f"A simulated {name} is on {where}", flush=True)
         say("Type help for the commands; Ctrl-C stops.")
-        signal.signal(
-            signal.SIGTTIN, signal.SIG_IGN
-        )  # started with &, it must not stop at the first read
+        signal.signal(signal.SIGTTIN, signal.SIG_IGN)  # started with &, it must not stop at the first read
         threading.Thread(target=listen, daemon=True).start()
         stop.wait()

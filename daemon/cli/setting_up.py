@@ -15,15 +15,12 @@ if TYPE_CHECKING:
 
 
 def init(
-    folder: Annotated[
-        Path, Argument(metavar="DIR", help="Where to write site.toml and points.csv.")
-    ],
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write site.toml and points.csv.")],
     name: Annotated[
         str | None, Option(metavar="TEXT", help="The site's name; by default the folder's.")
     ] = None,
     port: Annotated[
-        str | None,
-        Option(metavar="DEVICE", help="The instrument's port; by default that of simulate."),
+        str | None, Option(metavar="DEVICE", help="The instrument's port; by default that of simulate.")
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -34,9 +31,7 @@ def init(
     from ...config.editing import copy_example, set_keys
     from ...config.fields import checked_port
 
-    keys: dict = {
-        ("site", "name"): parsed("--name", checked_name, name or folder.resolve().name or "site")
-    }
+    keys: dict = {("site", "name"): parsed("--name", checked_name, name or folder.resolve().name or "site")}
     keys |= {("station", 0, "port"): parsed("--port", checked_port, port)} if port else {}
     set_keys(path := copy_example("start", folder), keys)
     site = shlex.quote(str(path))
@@ -52,9 +47,7 @@ def init(
 def check(
     site: Site,
     offline: Annotated[bool, Option("--offline", help="Only the files and the layout.")] = False,
-    notify: Annotated[
-        bool, Option("--notify", help="Send a test message to each address.")
-    ] = False,
+    notify: Annotated[bool, Option("--notify", help="Send a test message to each address.")] = False,
     node: Node = None,
     trace: TracePath = None,
     as_json: Json = False,
@@ -86,24 +79,17 @@ def check(
 
 def learn(
     site: Site,
-    sweep: Annotated[
-        bool, Option("--sweep", help="Find the prisms by PowerSearch, with no aiming.")
-    ] = False,
+    sweep: Annotated[bool, Option("--sweep", help="Find the prisms by PowerSearch, with no aiming.")] = False,
     references: Annotated[
         str | None, Option(metavar="A,B,...", help="Make these points references; patterns work.")
     ] = None,
     constant_mm: Annotated[
-        float,
-        Option(
-            min=-500, max=500, metavar="MM", help="The prisms' constant, in Leica's convention."
-        ),
+        float, Option(min=-500, max=500, metavar="MM", help="The prisms' constant, in Leica's convention.")
     ] = 0.0,
     afresh: Annotated[
         bool, Option("--afresh", help="Start a new points file; the old one is kept as a copy.")
     ] = False,
-    station: Annotated[
-        str | None, Option(metavar="ID", help="Which station, if there are several.")
-    ] = None,
+    station: Annotated[str | None, Option(metavar="ID", help="Which station, if there are several.")] = None,
     trace: TracePath = None,
     as_json: Json = False,
 ) -> None:
@@ -146,11 +132,7 @@ def learn(
     for warning in warnings:
         say(f"Warning: {warning}")
     result = {"points": [asdict(point) for point in lesson.points], "warnings": warnings}
-    show(
-        result,
-        as_json,
-        lambda _: print(f"{settings.file.site.points} holds {len(lesson.points)} points."),
-    )
+    show(result, as_json, lambda _: print(f"{settings.file.site.points} holds {len(lesson.points)} points."))
 
 
 def _taught(name: str, position: tuple[float, ...]) -> str:
@@ -175,26 +157,16 @@ def _teach_by_hand(lesson: "Lesson", constant: float) -> None:
             words = shlex.split(line)
             role = Role.REFERENCE if {"reference", "ref"} & set(words) else Role.MONITORED
             target = Target.SURFACE if "surface" in words else Target.PRISM
-            words = [
-                word for word in words if word not in ("reference", "ref", "surface", "monitored")
-            ]
+            words = [word for word in words if word not in ("reference", "ref", "surface", "monitored")]
             own = (
-                float(words[1].replace(",", ".")) / 1000
-                if words[1:]
-                else constant * (target == Target.PRISM)
+                float(words[1].replace(",", ".")) / 1000 if words[1:] else constant * (target == Target.PRISM)
             )
-            if (
-                words[2:]
-                or not abs(own) <= 0.5
-                or (role, target) == (Role.REFERENCE, Target.SURFACE)
-            ):
+            if words[2:] or not abs(own) <= 0.5 or (role, target) == (Role.REFERENCE, Target.SURFACE):
                 raise ValueError
             name = parsed("The id", checked_name, words[0]) if words else lesson.free_name(role)
             say(_taught(name, lesson.teach(name, role, own, target).position))
         except ValueError:
-            say(
-                'That is not understood. Type an id, then "reference" or "surface", or a constant in mm.'
-            )
+            say('That is not understood. Type an id, then "reference" or "surface", or a constant in mm.')
         except PlumbwatchError as error:
             say(str(error))
 

@@ -12,9 +12,7 @@ SurveyFile = Annotated[Path, Argument(metavar="FILE", help="gama-local XML, or L
 Sigmas = Annotated[
     str, Option(metavar="CC,CC,MM", help="For GSI: of a mean direction, zenith angle and distance.")
 ]
-Curvature = Annotated[
-    bool, Option("--curvature", help="For GSI: reduce for curvature and refraction.")
-]
+Curvature = Annotated[bool, Option("--curvature", help="For GSI: reduce for curvature and refraction.")]
 
 
 def adjust(
@@ -24,9 +22,7 @@ def adjust(
     reweight: Annotated[
         bool, Option("--reweight", help="Weigh each kind of observation by its actual scatter.")
     ] = False,
-    scale: Annotated[
-        bool, Option("--scale", help="Solve a distance scale for each set-up.")
-    ] = False,
+    scale: Annotated[bool, Option("--scale", help="Solve a distance scale for each set-up.")] = False,
     refraction: Annotated[
         bool, Option("--refraction", help="Solve a refraction coefficient for each set-up.")
     ] = False,
@@ -34,8 +30,7 @@ def adjust(
         bool, Option("--relative", help="Add the relative ellipses of observed pairs.")
     ] = False,
     weighted_mean: Annotated[
-        bool,
-        Option("--weighted-mean", help="Show Shekhovtsov's weighted mean beside least squares."),
+        bool, Option("--weighted-mean", help="Show Shekhovtsov's weighted mean beside least squares.")
     ] = False,
     sigmas: Sigmas = "5,10,1",
     curvature: Curvature = False,
@@ -67,16 +62,12 @@ def compare(
     first: SurveyFile,
     second: SurveyFile,
     references: Annotated[
-        list[str] | None,
-        Option(metavar="A,B,...", help="The marks that may hold the datum; by default any."),
+        list[str] | None, Option(metavar="A,B,...", help="The marks that may hold the datum; by default any.")
     ] = None,
     joint: Annotated[
-        bool,
-        Option("--joint", help="Take the stable marks as identical, as one joint adjustment does."),
+        bool, Option("--joint", help="Take the stable marks as identical, as one joint adjustment does.")
     ] = False,
-    confidence: Annotated[
-        float, Option(min=0.5, max=0.999999, metavar="P", help="Of the tests.")
-    ] = 0.95,
+    confidence: Annotated[float, Option(min=0.5, max=0.999999, metavar="P", help="Of the tests.")] = 0.95,
     sigmas: Sigmas = "5,10,1",
     curvature: Curvature = False,
     as_json: Json = False,
@@ -87,8 +78,7 @@ def compare(
     from .readable_surveys import print_comparison
 
     surveys = [
-        read_survey(path, numbers("--sigmas", sigmas, 3), curvature=curvature)
-        for path in (first, second)
+        read_survey(path, numbers("--sigmas", sigmas, 3), curvature=curvature) for path in (first, second)
     ]
     names = [name.strip() for some in references or () for name in some.split(",") if name.strip()]
     show(

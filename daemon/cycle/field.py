@@ -32,10 +32,7 @@ def open_station(
     settings: Settings, table: StationTable, control: Control, trace: Trace | None = None
 ) -> TotalStation:
     link = Link(
-        port_of(settings.folder, table.port or ""),
-        table.baud,
-        control,
-        trace and Trace(trace.path, table.id),
+        port_of(settings.folder, table.port or ""), table.baud, control, trace and Trace(trace.path, table.id)
     )
     return TotalStation(table, link)
 
@@ -129,9 +126,7 @@ def _weather(samples: list[tuple[Sensor, Values]]) -> Weather | None:
     if first is None:
         return None
     own = [values for sensor, values in samples if sensor is first]
-    means = {
-        name: round(float(np.mean([one[name] for one in own if name in one])), 3) for name in own[0]
-    }
+    means = {name: round(float(np.mean([one[name] for one in own if name in one])), 3) for name in own[0]}
     return Weather(**means, measured=first.driver.measures)
 
 
@@ -153,11 +148,7 @@ class Field:
         def sensors_of(table: StationTable) -> list[Sensor]:
             # An inclinometer is read once in a cycle, with the first of its stations.
             served = ((one, matching(one.table.stations, stations)) for one in sensors)
-            return [
-                one
-                for one, names in served
-                if table.id in (names[:1] if one.is_inclinometer else names)
-            ]
+            return [one for one, names in served if table.id in (names[:1] if one.is_inclinometer else names)]
 
         self.workers = [
             StationWorker(settings, table, sensors_of(table), Control(stop), trace)
@@ -171,9 +162,7 @@ class Field:
         for worker in self.workers:
             worker.control.deadline = order.deadline and time.monotonic() + order.deadline
         with ThreadPoolExecutor(max(len(plans), 1), "station") as pool:
-            return list(
-                pool.map(lambda worker, plan: worker.measure(plan, started), self.workers, plans)
-            )
+            return list(pool.map(lambda worker, plan: worker.measure(plan, started), self.workers, plans))
 
     def close(self) -> None:
         for worker in self.workers:

@@ -31,9 +31,7 @@ def search_pose(instrument: TotalStation, plan: Plan) -> Pose | None:
             is_new = all(abs(wrap(orientation - earlier)) > 0.2 * DEGREE for earlier in tried)
             if unlike[guess] < 2 * plan.largest_jump and is_new:
                 tried.append(orientation)
-                if pose := _borne_out(
-                    instrument, plan, replace(plan.pose, orientation=orientation)
-                ):
+                if pose := _borne_out(instrument, plan, replace(plan.pose, orientation=orientation)):
                     log.info(
                         "%s: found its orientation, %.3f°",
                         plan.station.name,
@@ -90,8 +88,6 @@ def _borne_out(instrument: TotalStation, plan: Plan, pose: Pose) -> Pose | None:
             found[number] = instrument.point(Aim(direction, zenith, window=(3 * DEGREE,) * 2))[:3]
         except NotFoundError:
             continue
-        if len(found) > 1 and (
-            fit := pose.confirmed(np.array([*found.values()]), positions[[*found]], 0.3)
-        ):
+        if len(found) > 1 and (fit := pose.confirmed(np.array([*found.values()]), positions[[*found]], 0.3)):
             return None if fit is pose else fit
     return None

@@ -52,9 +52,7 @@ class Plan:
 
 
 def order_of(settings: Settings, table: CycleTable) -> Order:
-    points = (
-        None if table.points == ("*",) else frozenset(matching(table.points, settings.point_names))
-    )
+    points = None if table.points == ("*",) else frozenset(matching(table.points, settings.point_names))
     # Where other stations wait for it, a station gets one interval at most.
     is_shared = len(settings.file.station) > 1 and table.every
     deadline = table.deadline or (max(table.every or 0, _LEAST_DEADLINE) if is_shared else None)
@@ -76,9 +74,7 @@ def plan_round(settings: Settings, table: StationTable, memory: Memory, order: O
     positions = np.where(site.is_surface[:, None], site.given, memory.positions(site)[:count])
     history, station = memory.stations.get(table.id), site.station(table.id)
     orientation = (
-        station.orientation
-        if history is None or history.orientation is None
-        else history.orientation
+        station.orientation if history is None or history.orientation is None else history.orientation
     )
     points = settings.points_of(table)
     prisms = [point for point in points if point.target == Target.PRISM]
@@ -86,13 +82,9 @@ def plan_round(settings: Settings, table: StationTable, memory: Memory, order: O
     # A station that sees too few references is held by the prisms that it shares.
     anchors = anchors if len(anchors) >= 2 else [*anchors, *_spread(prisms, anchors)]
     is_free = not any(point.role == Role.REFERENCE for point in anchors[1:2])
-    asked = [
-        point for point in points if is_free or order.points is None or point.name in order.points
-    ]
+    asked = [point for point in points if is_free or order.points is None or point.name in order.points]
     pose = Pose(
-        positions[site.index[table.id]],
-        orientation or 0.0,
-        Pose.droop_of(site.curvature, site.refraction_k),
+        positions[site.index[table.id]], orientation or 0.0, Pose.droop_of(site.curvature, site.refraction_k)
     )
     return Plan(
         station, order, pose, orientation is not None, tuple(anchors),

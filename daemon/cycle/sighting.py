@@ -34,11 +34,7 @@ class _Sought:
     crowded: bool = False  # other prisms get in the way
 
     def sound(self, face: int | None = None) -> list[Reading]:
-        return [
-            one
-            for one in self.readings
-            if not one.flaw and face in (None, 1 + (one.zenith > math.pi))
-        ]
+        return [one for one in self.readings if not one.flaw and face in (None, 1 + (one.zenith > math.pi))]
 
     def discard(self, flaw: str) -> None:
         self.readings = [one if one.flaw else one._replace(flaw=flaw) for one in self.readings]
@@ -54,12 +50,7 @@ class Sighting:
         self, instrument: TotalStation, plan: Plan, progress: Progress | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:  # fmt: skip
-        self._instrument, self._plan, self._progress, self._clock = (
-            instrument,
-            plan,
-            progress,
-            clock,
-        )
+        self._instrument, self._plan, self._progress, self._clock = (instrument, plan, progress, clock)
         self._started, self._pose, self._pointings = clock(), plan.pose, 0
         self._sought = {point.name: _Sought(point) for point in plan.anchors + plan.others}
         self._prisms = np.array([plan.expected[name] for name in plan.prisms]).reshape(-1, 3)
@@ -119,17 +110,14 @@ class Sighting:
     def _expected(self, sought: list[_Sought]) -> np.ndarray:
         return np.array([self._plan.expected[one.point.name] for one in sought]).reshape(-1, 3)
 
-    def _ordered(
-        self, points: list[Point] | tuple[Point, ...], after: list[_Sought] | None
-    ) -> list[_Sought]:
+    def _ordered(self, points: list[Point] | tuple[Point, ...], after: list[_Sought] | None) -> list[_Sought]:
         """Prisms, then surfaces, since the change between the two takes several calls."""
         ordered: list[_Sought] = []
         for target in (Target.PRISM, Target.SURFACE):
             if group := [self._sought[point.name] for point in points if point.target == target]:
                 start = self._pose.sights(self._expected((ordered or after or group)[-1:]))[0]
                 ordered += [
-                    group[row]
-                    for row in turning_order(self._pose.sights(self._expected(group)), start)
+                    group[row] for row in turning_order(self._pose.sights(self._expected(group)), start)
                 ]
         return ordered
 
@@ -159,9 +147,7 @@ class Sighting:
             self._sight(one, 1, judged=False)
         found = [one for one in self._sought.values() if one.sound()]
         sights = np.array([_values(one, one.sound()[0]) for one in found]).reshape(-1, 3)
-        if not (
-            pose := self._pose.confirmed(sights, self._expected(found), self._plan.largest_jump / 2)
-        ):
+        if not (pose := self._pose.confirmed(sights, self._expected(found), self._plan.largest_jump / 2)):
             return False
         self._pose = pose
         self._judge_all()
@@ -195,9 +181,7 @@ class Sighting:
         name = one.point.name
         if self._progress:
             self._progress(
-                name,
-                self._pointings,
-                len(self._sought) * self._plan.order.faces * self._plan.order.sets,
+                name, self._pointings, len(self._sought) * self._plan.order.faces * self._plan.order.sets
             )
         self._pointings += 1
         try:
@@ -209,9 +193,7 @@ class Sighting:
             self._is_foggy |= error.code == codes.BAD_ENVIRONMENT
             return
         seconds = round(self._clock() - self._started, 3)
-        reading = Reading(
-            name, *pointing[:3], seconds, pointing.ppm, pointing.constant, flaw=pointing.flaw
-        )
+        reading = Reading(name, *pointing[:3], seconds, pointing.ppm, pointing.constant, flaw=pointing.flaw)
         if pointing.flaw:
             one.failure = Miss(name, Status.REJECTED, pointing.flaw)
         elif judged and (wrong := self._why_wrong(one, reading)):
@@ -239,9 +221,7 @@ class Sighting:
         self._refuse_twins()
         doubtful = self._disagreeing()
         again = [
-            one
-            for one in sought
-            if one.point.name in doubtful or (one.failure and not self._has_faces(one))
+            one for one in sought if one.point.name in doubtful or (one.failure and not self._has_faces(one))
         ]
         again = [one for count, one in enumerate(again, 1) if self._has_time(2 * count)]
         for one in again:
@@ -261,41 +241,27 @@ class Sighting:
 
     def _disagreeing(self) -> set[str]:
         seen = [
-            one
-            for one in self._sought.values()
-            if len(one.sound()) > 1 and one.point.target == Target.PRISM
+            one for one in self._sought.values() if len(one.sound()) > 1 and one.point.target == Target.PRISM
         ]
         if not seen:
             return set()
-        table = np.array(
-            [(row, *reading[1:5]) for row, one in enumerate(seen) for reading in one.sound()]
-        )
+        table = np.array([(row, *reading[1:5]) for row, one in enumerate(seen) for reading in one.sound()])
         means = face_means(
-            table[:, 0].astype(int),
-            table[:, 1:4],
-            table[:, 4],
-            self._plan.station.sigmas(table[:, 3]),
+            table[:, 0].astype(int), table[:, 1:4], table[:, 4], self._plan.station.sigmas(table[:, 3])
         )
         dropped = means.pointings < [len(one.sound()) for one in seen]
-        return {
-            seen[row].point.name for row in np.flatnonzero(dropped | means.disagreement.any(axis=1))
-        }
+        return {seen[row].point.name for row in np.flatnonzero(dropped | means.disagreement.any(axis=1))}
 
     def _refuse_twins(self) -> None:
         """Where two names gave one prism, as when both moved and one is hidden, the nearer keeps it."""
-        seen = [
-            one for one in self._sought.values() if one.sound() and one.point.target == Target.PRISM
-        ]
+        seen = [one for one in self._sought.values() if one.sound() and one.point.target == Target.PRISM]
         found = self._pose.positions(np.array([one.sound()[0][1:4] for one in seen]).reshape(-1, 3))
         misses = np.linalg.norm(found - self._expected(seen), axis=1)
         for row in np.flatnonzero(misses > 2 * _SAME_PRISM):
-            twins = (np.linalg.norm(found - found[row], axis=1) < _SAME_PRISM) & (
-                misses < misses[row] - 1e-3
-            )
+            twins = (np.linalg.norm(found - found[row], axis=1) < _SAME_PRISM) & (misses < misses[row] - 1e-3)
             if twins.any():
                 self._refuse(
-                    seen[row],
-                    f"the instrument caught {seen[np.argmax(twins)].point.name} in its place",
+                    seen[row], f"the instrument caught {seen[np.argmax(twins)].point.name} in its place"
                 )
 
 

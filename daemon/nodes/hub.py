@@ -16,16 +16,7 @@ from ...processing.document import Document
 from ..pipeline import Pipeline
 from ..schedule import Due
 from ..store.record import CycleRow, Source
-from .wire import (
-    LARGEST_MESSAGE,
-    MOST_RESENT,
-    Command,
-    Numbered,
-    RefusedError,
-    check_round,
-    decode,
-    encode,
-)
+from .wire import LARGEST_MESSAGE, MOST_RESENT, Command, Numbered, RefusedError, check_round, decode, encode
 
 if TYPE_CHECKING:
     from ..outputs.broker import Broker, Handler
@@ -54,9 +45,7 @@ class Hub:
         self._settings, self._pipeline, self._record = settings, pipeline, pipeline.store.record
         self.broker: Broker | None = None
         self._nodes = {station.node for station in settings.file.station if station.node}
-        self._stations = {
-            station.id for station in settings.file.station if station.node or station.port
-        }
+        self._stations = {station.id for station in settings.file.station if station.node or station.port}
         self._inbox: queue.Queue[tuple[str, bytes]] = queue.Queue(_MOST_WAITING)
         self._senders: dict[str, _Sender] = {}
         self._first_seen: dict[int, float] = {}
@@ -76,15 +65,11 @@ class Hub:
                 self._inbox.put((unquote(topic.split("/")[3]), payload))
                 wake()
 
-        return {
-            f"{topic_of(self._settings, 'node')}/+/{leaf}": note for leaf in ("round", "latest")
-        }
+        return {f"{topic_of(self._settings, 'node')}/+/{leaf}": note for leaf in ("round", "latest")}
 
     def entry(self) -> Document:
         senders = list(self._senders.values())
-        rounds = {
-            one.node: {"last_round": one.last, "complete_to": one.complete} for one in senders
-        }
+        rounds = {one.node: {"last_round": one.last, "complete_to": one.complete} for one in senders}
         return {"rounds": rounds, "refused": dict(self.refused)}
 
     def order_cycle(self, due: Due) -> None:
@@ -111,13 +96,9 @@ class Hub:
                 return True
             if self._is_catching_up(now) and waited < _LONGEST_GATHERING:
                 return False
-            is_overdue = waited > self._grace or (
-                self._deadline and age > self._deadline and waited > _QUIET
-            )
+            is_overdue = waited > self._grace or (self._deadline and age > self._deadline and waited > _QUIET)
             return bool(
-                row.place <= solved_until
-                or is_overdue
-                or self._record.stations_in(row.id) >= self._stations
+                row.place <= solved_until or is_overdue or self._record.stations_in(row.id) >= self._stations
             )
 
         return list(takewhile(is_ready, unsolved))
@@ -153,9 +134,7 @@ class Hub:
         if message.cycle:
             cycle_id = self._pipeline.record(message.cycle, Source.NODES)
             self._record.note_received(key, message.number)
-            is_behind = cycle_id and self._record.row(cycle_id).place <= self._record.last_place(
-                solved=True
-            )
+            is_behind = cycle_id and self._record.row(cycle_id).place <= self._record.last_place(solved=True)
             if cycle_id and (is_behind or message.number < sender.last):
                 self._last_late = time.monotonic()
                 sender.ask_at, sender.pause = self._last_late + _ASK_AGAIN, _ASK_AGAIN

@@ -40,17 +40,12 @@ class Node:
         self.damage: BaseException | None = None
         self._commands: queue.Queue[bytes] = queue.Queue(100)
         self._unstored: deque[Cycle] = deque(maxlen=1000)
-        self._memory, self._finish = (
-            store.results.memory().for_site(settings.site),
-            threading.Event(),
-        )
+        self._memory, self._finish = (store.results.memory().for_site(settings.site), threading.Event())
         self._delivery = Delivery(
             settings, store, name, {topic_of(settings, "hub", name): self._note_command}
         )
         last = store.record.last_cycle()
-        self._measurer = Measurer(
-            settings, self._delivery, stop, clock, last and last.time, trace, name
-        )
+        self._measurer = Measurer(settings, self._delivery, stop, clock, last and last.time, trace, name)
         if latest := store.record.last_round_id():  # tells a hub that missed it how far we are
             store.outbox.add(MQTT, Parcel.ROUND, [latest])
         self._schedule = Schedule(settings, agenda, clock)
@@ -74,9 +69,7 @@ class Node:
         outbox, last = self._store.outbox, self._store.record.last_round_id()
         if command.resend and not outbox.waiting(MQTT):  # else they may still be on their way
             outbox.add(
-                MQTT,
-                Parcel.ROUND,
-                [number for number in command.resend[:MOST_RESENT] if 0 < number <= last],
+                MQTT, Parcel.ROUND, [number for number in command.resend[:MOST_RESENT] if 0 < number <= last]
             )
             self._delivery.wake()
         if (order := command.measure) and command.time and command.time.tzinfo:
@@ -113,9 +106,7 @@ class Node:
             if (cycle_id := store.record.add(cycle, Source.NODES)) is not None:
                 store.record.mark_solved(cycle_id)
                 store.outbox.add(
-                    MQTT,
-                    Parcel.ROUND,
-                    [one for one in store.record.round_ids(cycle_id) if one > known],
+                    MQTT, Parcel.ROUND, [one for one in store.record.round_ids(cycle_id) if one > known]
                 )
                 store.outbox.bound(MQTT, self.settings.file.store.queue_limit)
             store.results.put_memory(self._memory)
@@ -129,9 +120,7 @@ class Node:
             if worker.found:
                 pose, positions = worker.found
                 stations[worker.table.id] = StationHistory(orientation=pose.orientation)
-                for name, position in (
-                    positions | {worker.table.id: np.array(pose.position)}
-                ).items():
+                for name, position in (positions | {worker.table.id: np.array(pose.position)}).items():
                     latest[index[name]] = position
         return replace(memory, latest=latest, stations=stations)
 
@@ -140,11 +129,7 @@ class Node:
             return "measuring"
         workers = (worker for worker in self._measurer.field.workers if worker.progress)
         return next(
-            (
-                one.table.id
-                for one in workers
-                if time.monotonic() - one.control.last_sign_of_life > patience
-            ),
+            (one.table.id for one in workers if time.monotonic() - one.control.last_sign_of_life > patience),
             None,
         )
 

@@ -89,9 +89,7 @@ def check_round(settings: Settings, node: str, message: Numbered) -> None:
     numbers += [weather.humidity_percent, weather.gradient_k_per_m] if weather else []
     is_sound = all(number is None or abs(number) < 1e6 for number in numbers)
     is_sound &= all(one.distance > 0 and 0 < one.zenith < math.tau for one in one.readings)
-    is_sound &= not weather or (
-        -100 < weather.temperature_c < 100 and 100 < weather.pressure_hpa < 2000
-    )
+    is_sound &= not weather or (-100 < weather.temperature_c < 100 and 100 < weather.pressure_hpa < 2000)
     if not is_sound or one.fixes or one.levels or one.coordinates:
         raise RefusedError("malformed")
 
@@ -100,16 +98,12 @@ def store_identity(store: Store) -> str:
     return (store.database.blob("identity") or b"").decode()
 
 
-def round_publications(
-    settings: Settings, store: Store, node: str, number: int
-) -> "list[Publication]":
+def round_publications(settings: Settings, store: Store, node: str, number: int) -> "list[Publication]":
     from ..outputs.broker import Publication, topic_of
 
     identity, cycle = store_identity(store), store.record.numbered_round(number)
     latest = Numbered(identity, store.record.last_round_id())
     return [
-        Publication(
-            topic_of(settings, "node", node, "round"), encode(Numbered(identity, number, cycle))
-        ),
+        Publication(topic_of(settings, "node", node, "round"), encode(Numbered(identity, number, cycle))),
         Publication(topic_of(settings, "node", node, "latest"), encode(latest), retain=True),
     ]

@@ -34,9 +34,7 @@ class Publication(NamedTuple):
 
 def topic_of(settings: Settings, *levels: str) -> str:
     """Each name stays one level, whatever it holds."""
-    return "/".join(
-        ["plumbwatch", *(level.translate(_RESERVED) for level in (settings.site.name, *levels))]
-    )
+    return "/".join(["plumbwatch", *(level.translate(_RESERVED) for level in (settings.site.name, *levels))])
 
 
 class Broker:
@@ -60,9 +58,7 @@ class Broker:
         self._status_topic = (
             topic_of(settings, *(("node", node) if node else ()), "status") if status else None
         )
-        self._password = (
-            self._table.password.reveal(settings.folder) if self._table.password else None
-        )
+        self._password = self._table.password.reveal(settings.folder) if self._table.password else None
         self._tls = self._tls_context() if self._url.scheme == "mqtts" else None
         self.on_connected: Callable[[], None] | None = None
         self.connections = 0
@@ -92,14 +88,10 @@ class Broker:
         protocol = paho.MQTTv5 if self._table.version == "5" else paho.MQTTv311
         # Each client has its own queue, since message ids start again with it.
         self._acknowledgements: queue.SimpleQueue[tuple[int, Any] | None] = queue.SimpleQueue()
-        client = paho.Client(
-            CallbackAPIVersion.VERSION2, userdata=self._acknowledgements, protocol=protocol
-        )
+        client = paho.Client(CallbackAPIVersion.VERSION2, userdata=self._acknowledgements, protocol=protocol)
         client.suppress_exceptions = True  # one raised in a callback would end the network thread
         if username := self._table.username or unquote(self._url.username or ""):
-            client.username_pw_set(
-                username, self._password or unquote(self._url.password or "") or None
-            )
+            client.username_pw_set(username, self._password or unquote(self._url.password or "") or None)
         if self._tls:
             client.tls_set_context(self._tls)
         if self._status_topic:
@@ -108,18 +100,14 @@ class Broker:
         client.on_connect_fail = lambda *_: self._failed(
             "no connection. Check the address, the link and any certificates"
         )
-        client.on_publish = lambda _, acknowledgements, id_, reason, __: acknowledgements.put(
-            (id_, reason)
-        )
+        client.on_publish = lambda _, acknowledgements, id_, reason, __: acknowledgements.put((id_, reason))
         client.on_message = self._on_message
         client.reconnect_delay_set(1, 15)
         client.connect_async(*self._address, keepalive=60)
         client.loop_start()
         return client
 
-    def _on_connect(
-        self, client: paho.Client, _: Any, __: Any, reason: Any, properties: Any
-    ) -> None:
+    def _on_connect(self, client: paho.Client, _: Any, __: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
             return self._failed(
                 f"it refuses us ({reason}). Check the user name, the password and the version"
@@ -164,22 +152,15 @@ class Broker:
         refusals: list[str | None] = [None] * len(publications)
         waiting: dict[int, int] = {}
         for number, (topic, payload, retain) in enumerate(publications):
-            if (
-                self._largest_packet
-                and len(topic.encode()) + len(payload) + 16 > self._largest_packet
-            ):
+            if self._largest_packet and len(topic.encode()) + len(payload) + 16 > self._largest_packet:
                 refusals[number] = f"larger than the broker's limit of {self._largest_packet} bytes"
             else:
                 waiting[self._client.publish(topic, payload, qos=1, retain=retain).mid] = number
-        patience = (
-            _ACKNOWLEDGE_WITHIN + sum(len(one.payload) for one in publications) / _SLOWEST_LINK
-        )
+        patience = _ACKNOWLEDGE_WITHIN + sum(len(one.payload) for one in publications) / _SLOWEST_LINK
         deadline = time.monotonic() + patience
         while waiting:
             try:
-                acknowledgement = self._acknowledgements.get(
-                    timeout=max(deadline - time.monotonic(), 0)
-                )
+                acknowledgement = self._acknowledgements.get(timeout=max(deadline - time.monotonic(), 0))
             except queue.Empty:
                 acknowledgement = None
             if acknowledgement is None:

@@ -42,8 +42,7 @@ class Delivery:
             from .notify import NotifyOutput
 
             outputs |= {
-                name: NotifyOutput(settings, store, name, route)
-                for name, route in routes(settings).items()
+                name: NotifyOutput(settings, store, name, route) for name, route in routes(settings).items()
             }
         if settings.file.influxdb and not node:
             from .influx import InfluxOutput
@@ -74,9 +73,7 @@ class Delivery:
                     Item(0, Parcel.EVENT, body=orjson.dumps({"id": 0} | event.entry()))
                 )
         for name, route in routes(self._settings).items():
-            for message in (
-                messages_for(self._settings, route, events) if name in self.senders else ()
-            ):
+            for message in messages_for(self._settings, route, events) if name in self.senders else ():
                 self.senders[name].send_unstored(Item(0, Parcel.MESSAGE, body=to_json(message)))
 
     def close(self, drain_seconds: float = 0.0) -> None:

@@ -35,14 +35,10 @@ class InfluxWriter:
         self._table = table = settings.file.influxdb
         url = urlsplit(table.url)
         self._place = url.netloc.rpartition("@")[2]
-        token, password = (
-            one and one.reveal(settings.folder) for one in (table.token, table.password)
-        )
+        token, password = (one and one.reveal(settings.folder) for one in (table.token, table.password))
         self._headers = {"Content-Encoding": "gzip", "Content-Type": "text/plain; charset=utf-8"}
         if username := table.username or unquote(url.username or ""):
-            login = f"{username}:{password or unquote(url.password or '')}".encode().decode(
-                "latin-1"
-            )
+            login = f"{username}:{password or unquote(url.password or '')}".encode().decode("latin-1")
             self._headers["Authorization"] = make_headers(basic_auth=login)["authorization"]
         self._secrets = [one for one in (token, password, url.password) if one]
         self._client = InfluxDBClient(
@@ -54,9 +50,7 @@ class InfluxWriter:
     def write(self, lines: list[str]) -> None:
         try:
             if self._table.bucket:
-                self._client.write_api(SYNCHRONOUS).write(
-                    self._table.bucket, record="\n".join(lines)
-                )
+                self._client.write_api(SYNCHRONOUS).write(self._table.bucket, record="\n".join(lines))
             else:  # the client has no call of its own for the old endpoint
                 self._client.api_client.call_api(
                     "/write", "POST", query_params=[("db", self._table.database)], header_params=dict(self._headers),
@@ -65,9 +59,7 @@ class InfluxWriter:
         except ApiException as error:
             raise self._meaning(error) from None
         except (HTTPError, OSError) as error:
-            cause = (
-                "its certificate is not trusted" if "CERTIFICATE" in str(error) else "no connection"
-            )
+            cause = "its certificate is not trusted" if "CERTIFICATE" in str(error) else "no connection"
             raise UnreachableError(f"InfluxDB at {self._place}: {cause}") from None
 
     def _meaning(self, error: ApiException) -> Exception:
@@ -93,10 +85,7 @@ class InfluxWriter:
         except _RefusedError as refusal:
             if refusal.took_the_rest or len(lines) == 1:
                 return str(refusal)
-            halves = [
-                self.refusal_of(half)
-                for half in (lines[: len(lines) // 2], lines[len(lines) // 2 :])
-            ]
+            halves = [self.refusal_of(half) for half in (lines[: len(lines) // 2], lines[len(lines) // 2 :])]
             return next(filter(None, halves), None)
         return None
 
@@ -144,8 +133,7 @@ class InfluxOutput:
         if item.kind == Parcel.EVENT:
             return [
                 event_record(
-                    settings,
-                    orjson.loads(item.body) if item.body else store.alarms.event(item.reference),
+                    settings, orjson.loads(item.body) if item.body else store.alarms.event(item.reference)
                 )
             ]
         if item.kind == Parcel.HEALTH:

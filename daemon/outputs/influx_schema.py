@@ -71,11 +71,7 @@ def _station(entry: Document) -> Fields:
 
 def _distance(entry: Document) -> Fields:
     numbers = _numbers(entry, *(key for key in entry if key != "significant"))
-    return {
-        "known": entry["change_mm"] is not None,
-        "significant": bool(entry["significant"]),
-        **numbers,
-    }
+    return {"known": entry["change_mm"] is not None, "significant": bool(entry["significant"]), **numbers}
 
 
 def _tower(entry: Document) -> Fields:
@@ -97,11 +93,7 @@ def _tower(entry: Document) -> Fields:
         "daily_swing_mm": _length(entry.get("daily_swing_mm")),
         "limit_share": _numbers(entry.get("limit", {}), "share")["share"],
         **_numbers(
-            entry,
-            "twist_deg",
-            "twist_change_deg",
-            "twist_change_sigma_deg",
-            "foundation_settlement_mm",
+            entry, "twist_deg", "twist_change_deg", "twist_change_sigma_deg", "foundation_settlement_mm"
         ),
     }
 
@@ -132,20 +124,13 @@ _DRAWN_LIMITS = {
 
 def epoch_records(settings: Settings, epoch: Document) -> Iterator[Record]:
     time = datetime.fromisoformat(epoch["time"])
-    site, nanoseconds, number = (
-        {"site": settings.site.name},
-        to_ms(time) * 10**6,
-        {"epoch": epoch["epoch"]},
-    )
+    site, nanoseconds, number = ({"site": settings.site.name}, to_ms(time) * 10**6, {"epoch": epoch["epoch"]})
     limits: dict[tuple[str, str], Fields] = {}
     for rule in reversed([one for one in settings.file.alarm if one.quantity in _DRAWN_LIMITS]):
         fields: Fields = {
-            f"{level!s}_{QUANTITIES[rule.quantity].unit}": one
-            for level, one in rule.limits_at(time).items()
+            f"{level!s}_{QUANTITIES[rule.quantity].unit}": one for level, one in rule.limits_at(time).items()
         }
-        limits |= {
-            (_DRAWN_LIMITS[rule.quantity], name): fields for name in settings.watched[rule.id]
-        }
+        limits |= {(_DRAWN_LIMITS[rule.quantity], name): fields for name in settings.watched[rule.id]}
     for measurement, fields_of in _MEASUREMENTS.items():
         for name, entry in epoch[f"{measurement}s"].items():
             fields = number | fields_of(entry) | limits.get((measurement, name), {})
@@ -153,11 +138,7 @@ def epoch_records(settings: Settings, epoch: Document) -> Iterator[Record]:
     for name, station in epoch["stations"].items():
         if station["weather"]:
             fields = _numbers(
-                station["weather"],
-                "temperature_c",
-                "pressure_hpa",
-                "humidity_percent",
-                "gradient_k_per_m",
+                station["weather"], "temperature_c", "pressure_hpa", "humidity_percent", "gradient_k_per_m"
             )
             yield "weather", site | {"station": name}, number | fields, nanoseconds
     seen = sum(point["status"] == "ok" for point in epoch["points"].values())
@@ -165,9 +146,7 @@ def epoch_records(settings: Settings, epoch: Document) -> Iterator[Record]:
         "points_ok": seen,
         "points_missed": len(epoch["points"]) - seen,
         "alarms": len(epoch["alarms"]),
-        "worst_level": max(
-            (int(Level[alarm["level"].upper()]) for alarm in epoch["alarms"]), default=0
-        ),
+        "worst_level": max((int(Level[alarm["level"].upper()]) for alarm in epoch["alarms"]), default=0),
         "datum": epoch["datum"]["state"],
         "stable_references": len(epoch["datum"]["stable"]),
     }

@@ -19,9 +19,7 @@ _POINTS_AT_ONCE = 200
 class MqttOutput:
     batch = 20
 
-    def __init__(
-        self, settings: Settings, store: Store, broker: Broker, node: str | None = None
-    ) -> None:
+    def __init__(self, settings: Settings, store: Store, broker: Broker, node: str | None = None) -> None:
         assert settings.file.mqtt
         self._settings, self._store, self._broker, self._node = settings, store, broker, node
         self._pace, self._not_before = settings.file.mqtt.messages_per_second, 0.0
@@ -58,9 +56,7 @@ class MqttOutput:
         if item.kind == Parcel.EVENT:
             event = orjson.loads(item.body) if item.body else store.alarms.event(item.reference)
             topic = topic_of(settings, "alarm", event["rule"], event["subject"])
-            return [
-                Publication(topic, orjson.dumps({"site": settings.site.name} | event), retain=True)
-            ]
+            return [Publication(topic, orjson.dumps({"site": settings.site.name} | event), retain=True)]
         if item.kind == Parcel.ROUND:
             return round_publications(settings, store, self._node or "", item.reference)
         epoch = store.results.json_of_cycle(item.reference)

@@ -54,11 +54,7 @@ class NotifyOutput:
     batch = 2
 
     def __init__(self, settings: Settings, store: Store, name: str, route: NotifyTable) -> None:
-        self._settings, self._store, self._notifier = (
-            settings,
-            store,
-            Notifier(settings, name, route),
-        )
+        self._settings, self._store, self._notifier = (settings, store, Notifier(settings, name, route))
         self._failures: Counter[int] = Counter()
 
     def deliver(self, items: list[Item]) -> Outcomes:
@@ -68,15 +64,9 @@ class NotifyOutput:
             return {first.id: None}
         self._failures[first.id] += 1
         # Apprise does not say why. If the next message gets through, this one is itself at fault.
-        if (
-            self._failures[first.id] >= _FAILURES_BEFORE_DOUBT
-            and len(items) > 1
-            and self._send(items[1])
-        ):
+        if self._failures[first.id] >= _FAILURES_BEFORE_DOUBT and len(items) > 1 and self._send(items[1]):
             self._failures.clear()
-            refusal = (
-                None if self._send(first) else "the service takes other messages, but not this one"
-            )
+            refusal = None if self._send(first) else "the service takes other messages, but not this one"
             return {items[1].id: None, first.id: refusal}
         raise UnreachableError(f"the {self._notifier.service} service does not take messages")
 
@@ -89,9 +79,7 @@ class NotifyOutput:
         until = datetime.now(UTC)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / f"plumbwatch-report-{until:%Y-%m-%d}.html"
-            page = site_report(
-                self._settings, self._store, until - timedelta(seconds=item.reference), until
-            )
+            page = site_report(self._settings, self._store, until - timedelta(seconds=item.reference), until)
             path.write_text(page, encoding="utf-8")
             return self._notifier.send(message, path)
 

@@ -56,11 +56,7 @@ class Sender:
     def drain(self, deadline: float) -> None:
         """Waits until the queue is empty or its server fails, at most to the monotonic deadline."""
         self.wake()
-        while (
-            time.monotonic() < deadline
-            and not self.trouble
-            and self._store.outbox.waiting(self.name)
-        ):
+        while time.monotonic() < deadline and not self.trouble and self._store.outbox.waiting(self.name):
             time.sleep(0.02)
 
     def stop(self) -> None:

@@ -17,34 +17,24 @@ class AlarmLog:
         self._database = database
 
     def load(self) -> Alarms:
-        return Alarms(
-            from_json(Alarm, body) for (body,) in self._database.execute("SELECT body FROM alarms")
-        )
+        return Alarms(from_json(Alarm, body) for (body,) in self._database.execute("SELECT body FROM alarms"))
 
     def save(self, alarms: Alarms, loaded: dict[tuple[str, str], Alarm]) -> None:
         """Writes what differs from `loaded`."""
         gone = [key for key in loaded if key not in alarms.by_key]
-        changed = [
-            (*key, to_json(alarm))
-            for key, alarm in alarms.by_key.items()
-            if alarm != loaded.get(key)
-        ]
+        changed = [(*key, to_json(alarm)) for key, alarm in alarms.by_key.items() if alarm != loaded.get(key)]
         self._database.execute_many("DELETE FROM alarms WHERE rule = ? AND subject = ?", gone)
         self._database.execute_many("INSERT OR REPLACE INTO alarms VALUES (?, ?, ?)", changed)
 
     def add(self, event: Event) -> int:
         sql = "INSERT INTO events (time_ms, subject, body) VALUES (?, ?, ?)"
-        return self._database.insert(
-            sql, to_ms(event.time), event.alarm.subject, orjson.dumps(event.entry())
-        )
+        return self._database.insert(sql, to_ms(event.time), event.alarm.subject, orjson.dumps(event.entry()))
 
     def last_id(self) -> int:
         return self._database.value("SELECT max(id) FROM events") or 0
 
     def event(self, id_: int) -> Document:
-        return {"id": id_} | orjson.loads(
-            self._database.value("SELECT body FROM events WHERE id = ?", id_)
-        )
+        return {"id": id_} | orjson.loads(self._database.value("SELECT body FROM events WHERE id = ?", id_))
 
     def events(
         self,

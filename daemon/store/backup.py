@@ -35,9 +35,7 @@ def back_up(store: Store, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.unlink(missing_ok=True)
         if shutil.disk_usage(path.parent).free < 1.2 * store.database.path.stat().st_size:
-            raise JobError(
-                f"{path.parent} has no room for a backup. Make some, or change backup_folder."
-            )
+            raise JobError(f"{path.parent} has no room for a backup. Make some, or change backup_folder.")
         with closing(sqlite3.connect(partial)) as copy:
             store.database.connection.backup(copy)
         if fault := _fault_in(partial):
@@ -46,9 +44,7 @@ def back_up(store: Store, path: Path) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except (OSError, sqlite3.OperationalError) as error:
-        raise JobError(
-            f"{path} cannot be written ({error}). Check the folder and the free space."
-        ) from None
+        raise JobError(f"{path} cannot be written ({error}). Check the folder and the free space.") from None
     finally:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
@@ -95,11 +91,7 @@ def open_or_recover(folder: Path, backups_folder: Path) -> tuple[Store, str | No
     if (is_there or not _had_one(folder, backups_folder)) and not mark.exists():
         try:
             store = Store(folder)
-            (
-                store.results.memory(),
-                store.results.json(store.results.last_number()),
-                store.alarms.load(),
-            )
+            (store.results.memory(), store.results.json(store.results.last_number()), store.alarms.load())
             return store, None, False
         except (DamagedStoreError, sqlite3.DatabaseError) as error:
             if not is_damage(error):
@@ -109,9 +101,7 @@ def open_or_recover(folder: Path, backups_folder: Path) -> tuple[Store, str | No
     for suffix in ("-wal", "-shm", ""):
         with suppress(FileNotFoundError):
             path.with_name(FILE_NAME + suffix).rename(folder / (aside + suffix))
-    story = (
-        f"the store was damaged, and is set aside as {aside}" if is_there else "the store had gone"
-    )
+    story = f"the store was damaged, and is set aside as {aside}" if is_there else "the store had gone"
     sound = next((backup for backup in backups(backups_folder) if not _fault_in(backup)), None)
     if sound:
         shutil.copyfile(sound, partial := folder / f"{FILE_NAME}.partial")
@@ -119,24 +109,14 @@ def open_or_recover(folder: Path, backups_folder: Path) -> tuple[Store, str | No
     mark.unlink(missing_ok=True)
     store = Store(folder)
     if sound and store.results.memory().baseline.complete.any():
-        return (
-            store,
-            f"{story}. It goes on from {sound.name}; the epochs since then are missing",
-            False,
-        )
+        return (store, f"{story}. It goes on from {sound.name}; the epochs since then are missing", False)
     remedy = "Restore a copy, or take a new one with plumbwatch baseline --new"
-    return (
-        store,
-        f"{story}. No backup holds the baseline, so there are no displacements. {remedy}",
-        True,
-    )
+    return (store, f"{story}. No backup holds the baseline, so there are no displacements. {remedy}", True)
 
 
 def _fault_in(path: Path) -> str | None:
     try:
-        with closing(
-            sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)
-        ) as connection:
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)) as connection:
             verdict = connection.execute("PRAGMA quick_check(1)").fetchone()[0]
     except sqlite3.DatabaseError as error:
         return str(error)

@@ -62,11 +62,7 @@ def unpack(kind: type[Value], body: bytes) -> Value:
             return np.frombuffer(arrays, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
         if isinstance(kind, type) and is_dataclass(kind):
             return kind(
-                **{
-                    one.name: built(one.type, part[one.name])
-                    for one in fields(kind)
-                    if one.name in part
-                }
+                **{one.name: built(one.type, part[one.name]) for one in fields(kind) if one.name in part}
             )
         if origin is dict:
             return {key: built(arguments[1], one) for key, one in part.items()}

@@ -34,10 +34,7 @@ def from_ms(milliseconds: int) -> datetime:
 
 def is_damage(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, DamagedStoreError) or code in (
-        sqlite3.SQLITE_CORRUPT,
-        sqlite3.SQLITE_NOTADB,
-    )
+    return isinstance(error, DamagedStoreError) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class Database:
@@ -64,11 +61,7 @@ class Database:
             connection = sqlite3.connect(self.path, _BUSY_SECONDS, isolation_level=None)
             self._local.connection = connection
             # With less than FULL, a power cut can undo a commit.
-            for pragma in (
-                "synchronous = FULL",
-                "foreign_keys = ON",
-                "journal_size_limit = 33554432",
-            ):
+            for pragma in ("synchronous = FULL", "foreign_keys = ON", "journal_size_limit = 33554432"):
                 connection.execute(f"PRAGMA {pragma}")
         return self._local.connection
 
@@ -152,7 +145,5 @@ class Database:
             )
         if tables and application != schema.APPLICATION_ID:
             self.close()
-            raise JobError(
-                f"{self.path} is some other database. Move it away, or change data under [site]."
-            )
+            raise JobError(f"{self.path} is some other database. Move it away, or change data under [site].")
         return version

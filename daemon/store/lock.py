@@ -62,7 +62,5 @@ def _taken(descriptor: int, how: int) -> bool:
 
 
 def _signature(descriptor: int) -> tuple[str, str]:
-    command, _, process = (
-        os.pread(descriptor, 40, 0).decode(errors="replace").strip().partition(" ")
-    )
+    command, _, process = os.pread(descriptor, 40, 0).decode(errors="replace").strip().partition(" ")
     return command, process

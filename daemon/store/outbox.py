@@ -39,9 +39,7 @@ class Outbox:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def add(
-        self, output: str, kind: Parcel, references: list[int] | None = None, body: bytes = b""
-    ) -> None:
+    def add(self, output: str, kind: Parcel, references: list[int] | None = None, body: bytes = b"") -> None:
         now = to_ms(datetime.now(UTC))
         rows = [
             (output, kind.priority, kind.value, one, body, now)
@@ -115,14 +113,11 @@ class Outbox:
 
     def status(self, output: str) -> Document:
         database = self._database
-        row = database.execute(
-            "SELECT waiting, shed, trouble FROM outputs WHERE name = ?", output
-        ).fetchall()
+        row = database.execute("SELECT waiting, shed, trouble FROM outputs WHERE name = ?", output).fetchall()
         waiting, shed, trouble = row[0] if row else (0, 0, None)
         first = "SELECT queued_ms FROM outbox WHERE output = ? AND priority = ? AND refusal IS NULL ORDER BY id LIMIT 1"
         oldest = min(
-            filter(None, (database.value(first, output, priority) for priority in (0, 1))),
-            default=None,
+            filter(None, (database.value(first, output, priority) for priority in (0, 1))), default=None
         )
         refused = "FROM outbox WHERE output = ? AND refusal IS NOT NULL"
         return {
@@ -131,7 +126,5 @@ class Outbox:
             "trouble": trouble,
             "shed": shed,
             "refused": database.value(f"SELECT count(*) {refused}", output),
-            "last_refusal": database.value(
-                f"SELECT refusal {refused} ORDER BY id DESC LIMIT 1", output
-            ),
+            "last_refusal": database.value(f"SELECT refusal {refused} ORDER BY id DESC LIMIT 1", output),
         }

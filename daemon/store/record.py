@@ -39,9 +39,7 @@ class Record:
         self._database.execute("INSERT OR IGNORE INTO settings VALUES (?, ?)", fingerprint, record)
 
     def settings(self, fingerprint: str) -> str | None:
-        return self._database.value(
-            "SELECT record FROM settings WHERE fingerprint = ?", fingerprint
-        )
+        return self._database.value("SELECT record FROM settings WHERE fingerprint = ?", fingerprint)
 
     def add(self, cycle: Cycle, source: Source, settings: str | None = None) -> int | None:
         """The cycle's id; none if every one of its rounds was there already.
@@ -56,9 +54,7 @@ class Record:
         ]
         with database.transaction():
             rounds = [
-                row
-                for row in rounds
-                if not database.value("SELECT 1 FROM rounds WHERE digest = ?", row[1])
+                row for row in rounds if not database.value("SELECT 1 FROM rounds WHERE digest = ?", row[1])
             ]
             if not rounds:
                 return None
@@ -77,10 +73,7 @@ class Record:
             database.execute("UPDATE cycles SET solved = 0 WHERE id = ?", cycle_id)
             database.execute_many(
                 "INSERT OR IGNORE INTO rounds (cycle, station, digest, settings, body) VALUES (?, ?, ?, ?, ?)",
-                [
-                    (cycle_id, station, digest, settings, squeeze(body))
-                    for station, digest, body in rounds
-                ],
+                [(cycle_id, station, digest, settings, squeeze(body)) for station, digest, body in rounds],
             )
         return cycle_id
 
@@ -106,9 +99,7 @@ class Record:
         )
 
     def rows(self, after: int = BEFORE_ALL, until: int = AFTER_ALL) -> Iterator[CycleRow]:
-        while page := self._rows(
-            "WHERE place > ? AND place <= ? ORDER BY place LIMIT 500", after, until
-        ):
+        while page := self._rows("WHERE place > ? AND place <= ? ORDER BY place LIMIT 500", after, until):
             yield from page
             after = page[-1].place
 
@@ -126,32 +117,22 @@ class Record:
         bodies = self._database.execute(
             "SELECT body FROM rounds WHERE cycle = ? ORDER BY station, id", row.id
         )
-        return Cycle(
-            row.time, tuple(self._round(body) for (body,) in bodies.fetchall()), row.clock_doubt
-        )
+        return Cycle(row.time, tuple(self._round(body) for (body,) in bodies.fetchall()), row.clock_doubt)
 
     def stations_in(self, cycle_id: int) -> set[str]:
         return {
-            name
-            for (name,) in self._database.execute(
-                "SELECT station FROM rounds WHERE cycle = ?", cycle_id
-            )
+            name for (name,) in self._database.execute("SELECT station FROM rounds WHERE cycle = ?", cycle_id)
         }
 
     def round_ids(self, cycle_id: int) -> list[int]:
-        return [
-            id_
-            for (id_,) in self._database.execute("SELECT id FROM rounds WHERE cycle = ?", cycle_id)
-        ]
+        return [id_ for (id_,) in self._database.execute("SELECT id FROM rounds WHERE cycle = ?", cycle_id)]
 
     def last_round_id(self) -> int:
         return self._database.value("SELECT max(id) FROM rounds") or 0
 
     def numbered_round(self, round_id: int) -> Cycle | None:
         """As a cycle of its own, which is how a field node sends it."""
-        found = self._database.execute(
-            "SELECT cycle, body FROM rounds WHERE id = ?", round_id
-        ).fetchall()
+        found = self._database.execute("SELECT cycle, body FROM rounds WHERE id = ?", round_id).fetchall()
         if not found:
             return None
         row = self.row(found[0][0])
@@ -166,9 +147,7 @@ class Record:
     def add_act(self, act: Act) -> None:
         """It applies after the last solved cycle."""
         place = self.last_place(solved=True)
-        self._database.execute(
-            "INSERT INTO acts (after_place, body) VALUES (?, ?)", place, to_json(act)
-        )
+        self._database.execute("INSERT INTO acts (after_place, body) VALUES (?, ?)", place, to_json(act))
 
     def acts(self, since: int = BEFORE_ALL, before: int = AFTER_ALL) -> list[Act]:
         sql = "SELECT body FROM acts WHERE after_place >= ? AND after_place < ? ORDER BY id"

@@ -15,15 +15,11 @@ class Requests:
 
     def take(self) -> list[int]:
         ids = [id_ for (id_,) in self._database.execute("SELECT id FROM requests WHERE NOT taken")]
-        self._database.execute_many(
-            "UPDATE requests SET taken = 1 WHERE id = ?", [(id_,) for id_ in ids]
-        )
+        self._database.execute_many("UPDATE requests SET taken = 1 WHERE id = ?", [(id_,) for id_ in ids])
         return ids
 
     def answer(self, id_: int, outcome: Document) -> None:
-        self._database.execute(
-            "UPDATE requests SET outcome = ? WHERE id = ?", orjson.dumps(outcome), id_
-        )
+        self._database.execute("UPDATE requests SET outcome = ? WHERE id = ?", orjson.dumps(outcome), id_)
 
     def outcome(self, id_: int) -> Document | None:
         """It can be fetched once."""

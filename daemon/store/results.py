@@ -32,9 +32,7 @@ class Results:
     def forget_after(self, number: int) -> dict[int, bytes]:
         """Removes the later epochs. Returns, by cycle, the alarms that they listed."""
         alarms = dict(
-            self._database.execute(
-                "SELECT cycle, alarms FROM epochs WHERE number > ?", number
-            ).fetchall()
+            self._database.execute("SELECT cycle, alarms FROM epochs WHERE number > ?", number).fetchall()
         )
         self._database.execute("DELETE FROM epochs WHERE number > ?", number)
         self._series.forget_after(number)
@@ -65,9 +63,7 @@ class Results:
     def cycle_of(self, number: int) -> int | None:
         return self._database.value("SELECT cycle FROM epochs WHERE number = ?", number)
 
-    def between(
-        self, since: datetime | None = None, until: datetime | None = None
-    ) -> list[tuple[int, int]]:
+    def between(self, since: datetime | None = None, until: datetime | None = None) -> list[tuple[int, int]]:
         """The number and the cycle of each epoch in a period, oldest first."""
         limits = to_ms(since) if since else BEFORE_ALL, to_ms(until) if until else AFTER_ALL
         sql = "SELECT number, cycle FROM epochs WHERE time_ms BETWEEN ? AND ? ORDER BY number"

@@ -25,31 +25,15 @@ def _point(entry: Document) -> list:
 
 def _tower(entry: Document) -> list:
     covariance = entry.get("tilt_change_cov_mm2") or _NO_MATRIX
-    tilt, mean = (
-        entry.get(key) or (None, None) for key in ("tilt_change_mm", "daily_mean_tilt_change_mm")
-    )
+    tilt, mean = (entry.get(key) or (None, None) for key in ("tilt_change_mm", "daily_mean_tilt_change_mm"))
     twist = entry.get("twist_change_deg"), entry.get("twist_change_sigma_deg")
-    return [
-        *tilt,
-        covariance[0][0],
-        covariance[1][1],
-        *twist,
-        *mean,
-        entry.get("foundation_settlement_mm"),
-    ]
+    return [*tilt, covariance[0][0], covariance[1][1], *twist, *mean, entry.get("foundation_settlement_mm")]
 
 
 def _station(entry: Document) -> list:
     temperature = entry["weather"]["temperature_c"] if entry["weather"] else entry["temperature_c"]
-    others = (
-        entry.get(key) for key in ("turn_arcsec", "scale_ppm", "refraction_k", "battery_percent")
-    )
-    return [
-        *(entry.get("displacement_mm") or _NOTHING),
-        temperature,
-        *others,
-        entry["status"] == "ok",
-    ]
+    others = (entry.get(key) for key in ("turn_arcsec", "scale_ppm", "refraction_k", "battery_percent"))
+    return [*(entry.get("displacement_mm") or _NOTHING), temperature, *others, entry["status"] == "ok"]
 
 
 def _inclinometer(entry: Document) -> list:
@@ -92,9 +76,7 @@ class SeriesTable:
     def add(self, epoch: Document, time_ms: int) -> None:
         database = self._database
         ids = {(kind, name): id_ for id_, kind, name in database.execute("SELECT * FROM subjects")}
-        for key in [
-            (kind, name) for kind in COLUMNS for name in epoch[kind] if (kind, name) not in ids
-        ]:
+        for key in [(kind, name) for kind in COLUMNS for name in epoch[kind] if (kind, name) not in ids]:
             ids[key] = database.insert("INSERT INTO subjects VALUES (?, ?, ?)", len(ids), *key)
         table = np.full((-(-len(ids) // _CHUNK) * _CHUNK, _WIDTH), np.nan, "<f4")
         for kind, (columns, take) in COLUMNS.items():
@@ -116,9 +98,7 @@ class SeriesTable:
         self, kind: str, name: str, since: datetime | None = None, until: datetime | None = None
     ) -> dict[str, np.ndarray]:
         """By column, with `epoch` and `time_ms`; NaN where the epoch did not know."""
-        id_ = self._database.value(
-            "SELECT id FROM subjects WHERE kind = ? AND name = ?", kind, name
-        )
+        id_ = self._database.value("SELECT id FROM subjects WHERE kind = ? AND name = ?", kind, name)
         chunk, slot = divmod(-1 if id_ is None else id_, _CHUNK)
         rows = self._database.execute(
             "SELECT epoch, time_ms, substr(body, ?, ?) FROM series WHERE chunk = ? AND time_ms BETWEEN ? AND ? "

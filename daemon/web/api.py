@@ -34,9 +34,7 @@ def state() -> Response:
 @api.get("/api/pulse")
 def pulse() -> Response:
     """The few bytes that an open page polls for."""
-    return json_reply(
-        {"revision": context().revision()} | context().daemon.live() | {"nodes": None}
-    )
+    return json_reply({"revision": context().revision()} | context().daemon.live() | {"nodes": None})
 
 
 @api.get("/api/present")
@@ -91,9 +89,7 @@ def alarms() -> Response:
 def events() -> Response:
     period = moment_asked("since"), moment_asked("until")
     return json_reply(
-        context().store.alarms.events(
-            *period, request.args.get("id"), count_asked("most", 200, 10_000)
-        )
+        context().store.alarms.events(*period, request.args.get("id"), count_asked("most", 200, 10_000))
     )
 
 
@@ -124,9 +120,7 @@ def shelve_alarms() -> Response:
         seconds = None if duration == "end" else parse_duration(duration)
     except CellError as error:
         abort(400, f"for {error}")
-    changed = shelve(
-        context().settings, context().store, subject, rule or "*", seconds, by, comment
-    )
+    changed = shelve(context().settings, context().store, subject, rule or "*", seconds, by, comment)
     return json_reply([alarm.entry() for alarm in changed])
 
 
@@ -146,12 +140,8 @@ def metrics() -> Response:
                 for key, text in labels.items()
             }
             written = ",".join(f'{key}="{text}"' for key, text in escaped.items())
-            families.setdefault(name, []).append(
-                f"plumbwatch_{name}{{{written}}} {float(value)!r}\n"
-            )
-    text = "".join(
-        f"# TYPE plumbwatch_{name} gauge\n{''.join(lines)}" for name, lines in families.items()
-    )
+            families.setdefault(name, []).append(f"plumbwatch_{name}{{{written}}} {float(value)!r}\n")
+    text = "".join(f"# TYPE plumbwatch_{name} gauge\n{''.join(lines)}" for name, lines in families.items())
     return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")
 
 
@@ -160,23 +150,14 @@ def _samples() -> Iterator[tuple[str, dict[str, str], float | None]]:
     host: Document = host_entry(context().settings, context().store)
     site = {"site": state["site"]}
     yield "epoch", site, state["epoch"] or 0
-    yield (
-        "epoch_time_seconds",
-        site,
-        state["time"] and datetime.fromisoformat(state["time"]).timestamp(),
-    )
+    yield ("epoch_time_seconds", site, state["time"] and datetime.fromisoformat(state["time"]).timestamp())
     yield "stale", site, state["stale"]
     yield "disk_free_bytes", site, host["free_mb"] * 1e6
     for level in map(str, Level):
-        yield (
-            "alarms",
-            site | {"level": level},
-            sum(alarm["level"] == level for alarm in state["alarms"]),
-        )
+        yield ("alarms", site | {"level": level}, sum(alarm["level"] == level for alarm in state["alarms"]))
     for name, output in host["outputs"].items():
         yield from (
-            (f"queue_{key}", site | {"output": name}, output[key])
-            for key in ("waiting", "refused", "shed")
+            (f"queue_{key}", site | {"output": name}, output[key]) for key in ("waiting", "refused", "shed")
         )
     for reason, count in (state["nodes"] or {}).get("refused", {}).items():
         yield "node_messages_refused", site | {"reason": reason}, count
@@ -185,9 +166,7 @@ def _samples() -> Iterator[tuple[str, dict[str, str], float | None]]:
         yield "station_round_seconds", site | {"station": name}, station["seconds"]
     for name, point in present["points"].items():
         yield "point_seen", site | {"point": name}, point["status"] == "ok"
-        for axis, shift in zip(
-            ("east", "north", "height"), point["displacement_mm"] or (), strict=False
-        ):
+        for axis, shift in zip(("east", "north", "height"), point["displacement_mm"] or (), strict=False):
             yield (
                 "displacement_meters",
                 site | {"point": name, "axis": axis},

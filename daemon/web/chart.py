@@ -72,12 +72,7 @@ class Chart:
         self._paths.append((style, [np.asarray(one, float).reshape(-1, 2) for one in strokes]))
 
     def line(
-        self,
-        label: str,
-        colour: int,
-        x: np.ndarray,
-        y: np.ndarray,
-        spread: np.ndarray | None = None,
+        self, label: str, colour: int, x: np.ndarray, y: np.ndarray, spread: np.ndarray | None = None
     ) -> None:
         """With a band of `spread` to each side. What was not measured stays a gap."""
         if np.isnan(y).all():
@@ -94,35 +89,23 @@ class Chart:
         pieces = np.split(rows, np.flatnonzero(np.diff(stretch[rows])) + 1)
         if spread is not None:
             edges = [np.column_stack([x, y + side * np.nan_to_num(spread)]) for side in (1, -1)]
-            self.path(
-                f"band c{colour}",
-                *(np.vstack([edges[0][one], edges[1][one[::-1]]]) for one in pieces),
-            )
+            self.path(f"band c{colour}", *(np.vstack([edges[0][one], edges[1][one[::-1]]]) for one in pieces))
         self.path(f"line c{colour}", *(np.column_stack([x[one], y[one]]) for one in pieces))
         if label:
             self.legend.append((label, f"c{colour}"))
 
-    def ellipses(
-        self, style: str, centres: ArrayLike, covariances: ArrayLike, factor: float
-    ) -> None:
+    def ellipses(self, style: str, centres: ArrayLike, covariances: ArrayLike, factor: float) -> None:
         major, minor, bearing = (
             one[:, None]
-            for one in ellipse(
-                np.asarray(covariances, float).reshape(-1, *np.shape(covariances)[-2:])
-            )
+            for one in ellipse(np.asarray(covariances, float).reshape(-1, *np.shape(covariances)[-2:]))
         )
         turn = np.linspace(0, 2 * np.pi, 25 if len(major) < 200 else 9)
         outline = factor * (major * np.cos(turn) + 1j * minor * np.sin(turn)) * np.exp(1j * bearing)
-        self.path(
-            style,
-            *(np.stack([outline.imag, outline.real], axis=2) + np.reshape(centres, (-1, 1, 2))),
-        )
+        self.path(style, *(np.stack([outline.imag, outline.real], axis=2) + np.reshape(centres, (-1, 1, 2))))
 
     def circle(self, style: str, centre: ArrayLike, radius: float) -> None:
         turn = np.linspace(0, 2 * np.pi, 73)
-        self.path(
-            style, np.asarray(centre) + radius * np.column_stack([np.sin(turn), np.cos(turn)])
-        )
+        self.path(style, np.asarray(centre) + radius * np.column_stack([np.sin(turn), np.cos(turn)]))
 
     def drawn(self) -> dict | None:
         """All in percentages or in the inner box, for the template; none if it is empty."""
@@ -138,37 +121,23 @@ class Chart:
             return part if part is None else round(100 * (1 - part if axis else part), 2)
 
         def outline(stroke: np.ndarray) -> str:
-            boxed = (
-                np.round((stroke - low) / (high - low) * [_BOX, -_BOX] + [0, _BOX], 1)
-                .ravel()
-                .tolist()
-            )
+            boxed = np.round((stroke - low) / (high - low) * [_BOX, -_BOX] + [0, _BOX], 1).ravel().tolist()
             return "M" + " ".join(f"{one:g}" for one in boxed) + "h0" * (len(stroke) == 1)
 
         marks = [
             Mark(share(one.x, 0), share(one.y, 1), one.style, one.label, one.link, one.tip)
             for one in self.marks
         ]
-        x_ticks = (
-            _number_ticks(low[0], high[0], 5) if self.x_label else _time_ticks(low[0], high[0])
-        )
+        x_ticks = _number_ticks(low[0], high[0], 5) if self.x_label else _time_ticks(low[0], high[0])
         return {
-            "paths": [
-                (style, "".join(map(outline, strokes))) for style, strokes in self._paths if strokes
-            ],
+            "paths": [(style, "".join(map(outline, strokes))) for style, strokes in self._paths if strokes],
             "marks": [
-                one
-                for one in marks
-                if all(part is None or 0 <= part <= 100 for part in (one.x, one.y))
+                one for one in marks if all(part is None or 0 <= part <= 100 for part in (one.x, one.y))
             ],
             "x_ticks": [
-                (share(value, 0), text)
-                for value, text in x_ticks
-                if 2 < (share(value, 0) or 0) < 98
+                (share(value, 0), text) for value, text in x_ticks if 2 < (share(value, 0) or 0) < 98
             ],
-            "y_ticks": [
-                (share(value, 1), text) for value, text in _number_ticks(low[1], high[1], 5)
-            ],
+            "y_ticks": [(share(value, 1), text) for value, text in _number_ticks(low[1], high[1], 5)],
         }
 
     def _bounds(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -205,7 +174,5 @@ def _time_ticks(low: float, high: float) -> list[tuple[float, str]]:
         time = datetime.fromtimestamp(count * step / 1000, UTC)
         day = f"{time:%b %Y}" if step > 720 * _HOUR else f"{time.day} {time:%b}"
         clock = f"{time:%H:%M:%S}" if step < 60_000 else f"{time:%H:%M}"
-        ticks.append(
-            (count * step, day if count * step % (24 * _HOUR) == 0 or step > 24 * _HOUR else clock)
-        )
+        ticks.append((count * step, day if count * step % (24 * _HOUR) == 0 or step > 24 * _HOUR else clock))
     return ticks

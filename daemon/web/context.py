@@ -32,11 +32,7 @@ class Context:
     def revision(self) -> str:
         """It changes whenever a page would."""
         store = self.store
-        counts = (
-            store.results.revision(),
-            store.alarms.last_id(),
-            len(self.daemon.unstored_alarms()),
-        )
+        counts = (store.results.revision(), store.alarms.last_id(), len(self.daemon.unstored_alarms()))
         return "-".join(map(str, counts))
 
     def present(self) -> Document:
@@ -49,10 +45,7 @@ class Context:
     def state(self) -> Document:
         revision = self.revision()
         state = site_state(
-            self.settings,
-            self.store,
-            unstored=self.daemon.unstored_alarms(),
-            present=self.present(),
+            self.settings, self.store, unstored=self.daemon.unstored_alarms(), present=self.present()
         )
         return state | self.daemon.live() | {"revision": revision}
 
@@ -63,9 +56,7 @@ def context() -> Context:
 
 def json_reply(value: object, status: int = 200) -> Response:
     return Response(
-        value if isinstance(value, bytes) else orjson.dumps(value),
-        status,
-        mimetype="application/json",
+        value if isinstance(value, bytes) else orjson.dumps(value), status, mimetype="application/json"
     )
 
 
@@ -86,9 +77,7 @@ def count_asked(name: str, default: int, most: int) -> int:
 
 def subject_asked(kind: str) -> str:
     settings, name = context().settings, request.args.get("id", "")
-    names = (
-        [one.id for one in settings.file.station] if kind == "stations" else settings.names(kind)
-    )
+    names = [one.id for one in settings.file.station] if kind == "stations" else settings.names(kind)
     if name not in names:
         abort(404, f"{quoted(name)} is none of the site's {kind}.")
     return name

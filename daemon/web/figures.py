@@ -54,54 +54,32 @@ class Figures:
                 signs = {"positive": [1], "negative": [-1]}.get(rule.direction, [1, -1])
                 for level, limit in rule.limits_at(self.until or datetime.now(UTC)).items():
                     chart.marks += [
-                        Mark(None, sign * limit, f"limit {level!s}", f"{level!s} {limit:g}")
-                        for sign in signs
+                        Mark(None, sign * limit, f"limit {level!s}", f"{level!s} {limit:g}") for sign in signs
                     ]
         for event in self.store.alarms.events(self.since, self.until, subject, _MOST_EVENTS):
             if event["change"] == "raised":
                 time = to_ms(datetime.fromisoformat(event["time"]))
                 chart.marks.append(
-                    Mark(
-                        time,
-                        None,
-                        f"event {event['level']}",
-                        tip=f"{event['level']}: {event['message']}",
-                    )
+                    Mark(time, None, f"event {event['level']}", tip=f"{event['level']}: {event['message']}")
                 )
         for act in self.store.record.acts():
             if subject in act.points or not act.points:
                 chart.marks.append(
-                    Mark(
-                        to_ms(act.time),
-                        None,
-                        "event act",
-                        "baseline",
-                        tip=f"{act.by}: {act.reason}",
-                    )
+                    Mark(to_ms(act.time), None, "event act", "baseline", tip=f"{act.by}: {act.reason}")
                 )
         return chart
 
-    def displacement(
-        self, name: str, series: dict[str, np.ndarray], title: str = "Displacement"
-    ) -> Chart:
+    def displacement(self, name: str, series: dict[str, np.ndarray], title: str = "Displacement") -> Chart:
         chart, time = self._over_time(title, "mm"), series["time_ms"]
         shift = np.column_stack([series[f"{axis}_mm"] for axis in _AXES])
         length = np.where(np.isnan(shift[:, 2]), np.nan, np.sqrt(np.nansum(shift**2, axis=1)))
         chart.line("total", 0, time, length)
         for colour, axis in enumerate(_AXES, 1):
             chart.line(
-                axis,
-                colour,
-                time,
-                series[f"{axis}_mm"],
-                LINE_95 * np.sqrt(np.abs(series[f"{axis}_mm2"])),
+                axis, colour, time, series[f"{axis}_mm"], LINE_95 * np.sqrt(np.abs(series[f"{axis}_mm2"]))
             )
         chart.note = "Bands hold 95 %. Upright lines mark alarms and changes of baseline."
-        watched = (
-            "displacement_3d",
-            "displacement_plan",
-            *(f"displacement_{axis}" for axis in _AXES),
-        )
+        watched = ("displacement_3d", "displacement_plan", *(f"displacement_{axis}" for axis in _AXES))
         return self._annotated(chart, name, *watched)
 
     def point(self, name: str) -> Iterator[Chart]:
@@ -118,16 +96,12 @@ class Figures:
                     + 2 * east * north * series["east_north_mm2"]
                 )
                 shift = east * series["east_mm"] + north * series["north_mm"]
-                chart.line(
-                    label, colour, series["time_ms"], shift, LINE_95 * np.sqrt(np.abs(variance))
-                )
+                chart.line(label, colour, series["time_ms"], shift, LINE_95 * np.sqrt(np.abs(variance)))
             yield self._annotated(chart, name, "displacement_along", "displacement_across")
         chart = self._over_time("Velocity", "mm/day")
         # The first values rest on a few epochs, and their noise would dwarf the rest.
         first = self.store.results.time_span_ms() or (0, 0)
-        is_early = series["time_ms"] < first[0] + min(
-            site.trend_window * 250, (first[1] - first[0]) / 4
-        )
+        is_early = series["time_ms"] < first[0] + min(site.trend_window * 250, (first[1] - first[0]) / 4)
         chart.line("", 0, series["time_ms"], np.where(is_early, np.nan, series["speed_mm_per_day"]))
         chart.note = f"The mean over the last {site.trend_window / 86_400:g} days."
         yield self._annotated(chart, name, "velocity")
@@ -147,11 +121,7 @@ class Figures:
             {"change": "length", "differential_settlement": "differential settlement"}.items(), 1
         ):
             chart.line(
-                label,
-                colour,
-                series["time_ms"],
-                series[f"{key}_mm"],
-                LINE_95 * series[f"{key}_sigma_mm"],
+                label, colour, series["time_ms"], series[f"{key}_mm"], LINE_95 * series[f"{key}_sigma_mm"]
             )
         return self._annotated(chart, name, "distance_change", "differential_settlement")
 
@@ -159,21 +129,12 @@ class Figures:
         chart, series = self._over_time(name, "mrad"), self.series("inclinometers", name)
         for colour, axis in enumerate("xy", 1):
             chart.line(
-                axis,
-                colour,
-                series["time_ms"],
-                series[f"{axis}_mrad"],
-                LINE_95 * np.sqrt(series["mrad2"]),
+                axis, colour, series["time_ms"], series[f"{axis}_mrad"], LINE_95 * np.sqrt(series["mrad2"])
             )
-        return self._annotated(
-            chart, name, "incline_change", "incline_change_x", "incline_change_y"
-        )
+        return self._annotated(chart, name, "incline_change", "incline_change_x", "incline_change_y")
 
     def station(self, name: str) -> Iterator[Chart]:
-        series, shift = (
-            self.series("stations", name),
-            self._over_time(f"{name}: shift of the pillar", "mm"),
-        )
+        series, shift = (self.series("stations", name), self._over_time(f"{name}: shift of the pillar", "mm"))
         for colour, axis in enumerate(_AXES, 1):
             shift.line(axis, colour, series["time_ms"], series[f"{axis}_mm"])
         turn = self._over_time(f"{name}: turn of the pillar", "″")
@@ -185,18 +146,9 @@ class Figures:
         time, chart = series["time_ms"], self._over_time("Change of tilt", "mm")
         for colour, axis in enumerate(_AXES[:2], 1):
             chart.line(
-                axis,
-                colour,
-                time,
-                series[f"{axis}_mm"],
-                LINE_95 * np.sqrt(np.abs(series[f"{axis}_mm2"])),
+                axis, colour, time, series[f"{axis}_mm"], LINE_95 * np.sqrt(np.abs(series[f"{axis}_mm2"]))
             )
-        chart.line(
-            "daily mean, total",
-            0,
-            time,
-            np.hypot(series["daily_east_mm"], series["daily_north_mm"]),
-        )
+        chart.line("daily mean, total", 0, time, np.hypot(series["daily_east_mm"], series["daily_north_mm"]))
         yield self._annotated(chart, name, "tilt_change", "daily_mean_tilt_change")
         yield from tower_profiles(entry)
         yield self._path_of_the_top(name, entry, series)
@@ -227,9 +179,7 @@ class Figures:
         if not rules and entry.get("limit") and entry["tilt_mm"] and entry["tilt_change_mm"]:
             plumb = np.subtract(entry["tilt_change_mm"], entry["tilt_mm"])
             chart.circle(
-                "limit critical",
-                plumb,
-                entry["limit"]["allowed_mm"] * entry["rise_m"] / entry["height_m"],
+                "limit critical", plumb, entry["limit"]["allowed_mm"] * entry["rise_m"] / entry["height_m"]
             )
         return chart
 
@@ -252,25 +202,14 @@ class Figures:
             along, names = along[order] - along.min(), [names[row] for row in order]
             shifts = np.array([points[name]["displacement_axes_mm"] for name in names])
             sigmas = np.sqrt(
-                np.abs(
-                    np.einsum(
-                        "nii->ni", [points[name]["displacement_axes_cov_mm2"] for name in names]
-                    )
-                )
+                np.abs(np.einsum("nii->ni", [points[name]["displacement_axes_cov_mm2"] for name in names]))
             )
             chart = Chart(f"Along {structure.id}", "mm", "m along the structure")
             for axis, label in ((1, "across"), (2, "up")):
                 chart.line(label, axis + 1, along, shifts[:, axis], LINE_95 * sigmas[:, axis])
             for name, at, across in zip(names, along, shifts[:, 1], strict=True):
                 chart.marks.append(
-                    Mark(
-                        at,
-                        across,
-                        "dot",
-                        name if len(names) <= 16 else "",
-                        link("point", id=name),
-                        name,
-                    )
+                    Mark(at, across, "dot", name if len(names) <= 16 else "", link("point", id=name), name)
                 )
             yield chart
 
@@ -293,9 +232,7 @@ class Figures:
         if moved:
             starts = places[[site.index[name] for name in moved]]
             shifts = np.array([points[name]["displacement_mm"][:2] for name in moved])
-            covariances = np.array([points[name]["displacement_cov_mm2"] for name in moved], float)[
-                :, :2, :2
-            ]
+            covariances = np.array([points[name]["displacement_cov_mm2"] for name in moved], float)[:, :2, :2]
             longest = max(float(np.hypot(*shifts.T).max()), 5.0)
             metres_per_mm = round_step(float(np.ptp(places, axis=0).max()) / 8 / longest, 1)
             ends = starts + shifts * metres_per_mm
@@ -320,14 +257,7 @@ class Figures:
             style = "station" if is_station else "reference" if site.is_reference[row] else ""
             target = "/system" if is_station else link("point", id=name)
             chart.marks.insert(
-                0,
-                Mark(
-                    *places[row],
-                    f"dot {style} {levels.get(name, '')}",
-                    name * has_room,
-                    target,
-                    name,
-                ),
+                0, Mark(*places[row], f"dot {style} {levels.get(name, '')}", name * has_room, target, name)
             )
         chart.legend = [("▲ station", ""), ("■ reference", ""), ("● monitored", "")]
         return chart
@@ -335,39 +265,29 @@ class Figures:
 
 def tower_profiles(entry: Document) -> Iterator[Chart]:
     """The axis seen from the south and from the east, with 95 % bars."""
-    sections = {
-        name: one for name, one in entry["sections"].items() if one["centre_m"] and one["tilt_mm"]
-    }
+    sections = {name: one for name, one in entry["sections"].items() if one["centre_m"] and one["tilt_mm"]}
     if len(sections) < 2:
         return
     heights = np.array([one["centre_m"][2] for one in sections.values()])
     for axis, name in enumerate(_AXES[:2]):
         chart = Chart(f"Axis, {name}ward", "height, m", f"{name}, mm")
         offsets = np.array([one["tilt_mm"][axis] for one in sections.values()])
-        bars = LINE_95 * np.sqrt(
-            [abs(one["tilt_cov_mm2"][axis][axis]) for one in sections.values()]
-        )
+        bars = LINE_95 * np.sqrt([abs(one["tilt_cov_mm2"][axis][axis]) for one in sections.values()])
         chart.path("sight", [(0, heights[0]), (0, heights[-1])])
         chart.path(
             "vector",
-            *(
-                [(at - bar, z), (at + bar, z)]
-                for at, bar, z in zip(offsets, bars, heights, strict=True)
-            ),
+            *([(at - bar, z), (at + bar, z)] for at, bar, z in zip(offsets, bars, heights, strict=True)),
         )
         chart.path(f"line c{axis + 1}", np.column_stack([offsets, heights]))
         chart.marks += [
-            Mark(at, z, "dot", section)
-            for section, at, z in zip(sections, offsets, heights, strict=True)
+            Mark(at, z, "dot", section) for section, at, z in zip(sections, offsets, heights, strict=True)
         ]
         yield chart
 
 
 def tower_plan(entry: Document) -> Chart:
     """The sections' centres against the lowest, with their 95 % ellipses and the limit."""
-    chart = Chart(
-        "Centres in plan", "north, mm", "east, mm", is_plan=True, note="Ellipses hold 95 %."
-    )
+    chart = Chart("Centres in plan", "north, mm", "east, mm", is_plan=True, note="Ellipses hold 95 %.")
     sections = {name: one for name, one in entry["sections"].items() if one["tilt_mm"]}
     if not sections:
         return chart
@@ -378,7 +298,5 @@ def tower_plan(entry: Document) -> Chart:
     if limit := entry.get("limit"):
         radius = limit["allowed_mm"] * entry["rise_m"] / entry["height_m"]
         chart.circle("limit critical", (0, 0), radius)
-        chart.marks.append(
-            Mark(0, radius, "text critical", f"limit {radius:.0f} mm at the highest section")
-        )
+        chart.marks.append(Mark(0, radius, "text critical", f"limit {radius:.0f} mm at the highest section"))
     return chart

@@ -47,20 +47,14 @@ class Guard:
                 f"{settings.path}: web.listen opens the page to the network, and there is no password. "
                 f"Set one with plumbwatch password {settings.path}, or listen on 127.0.0.1."
             )
-        if self._hash and not (
-            self._hash.startswith(("pbkdf2:", "scrypt:")) and self._hash.count("$") == 2
-        ):
+        if self._hash and not (self._hash.startswith(("pbkdf2:", "scrypt:")) and self._hash.count("$") == 2):
             raise InputError(
                 f"{settings.path}: web.password_hash is no hash. Set it with plumbwatch password {settings.path}."
             )
         public = urlsplit(web.public_url or "").hostname or host
-        self._names = {
-            name.lower() for name in ("localhost", host, public, socket.gethostname(), *web.hosts)
-        }
+        self._names = {name.lower() for name in ("localhost", host, public, socket.gethostname(), *web.hosts)}
         self._key, self._accepted = secrets.token_bytes(16), b""
-        self._failures: dict[
-            str, tuple[int, float]
-        ] = {}  # by address: how many, and until when it waits
+        self._failures: dict[str, tuple[int, float]] = {}  # by address: how many, and until when it waits
         self._hashing = threading.Lock()
 
     def check(self, request: Request) -> None:
@@ -70,22 +64,16 @@ class Guard:
             abort(400, "This host name is not known here. Add it to hosts under [web].")
         if request.method == "POST":
             origin = request.headers.get("Origin")
-            is_foreign = origin is not None and urlsplit(origin).netloc != request.headers.get(
-                "Host"
-            )
+            is_foreign = origin is not None and urlsplit(origin).netloc != request.headers.get("Host")
             # A browser lets no other site send JSON without asking first, and we never agree.
-            if not request.is_json or (
-                is_foreign and request.headers.get("Sec-Fetch-Site") != "same-origin"
-            ):
+            if not request.is_json or (is_foreign and request.headers.get("Sec-Fetch-Site") != "same-origin"):
                 abort(403, "Actions are JSON, sent from this site's own pages or from a program.")
         if self._hash and request.path != "/healthz":
             self._authenticate(request, self._hash)
 
     def _authenticate(self, request: Request, stored: str) -> None:
         challenge = Response(
-            "A password is needed.\n",
-            401,
-            {"WWW-Authenticate": 'Basic realm="Plumbwatch", charset="UTF-8"'},
+            "A password is needed.\n", 401, {"WWW-Authenticate": 'Basic realm="Plumbwatch", charset="UTF-8"'}
         )
         if not (password := request.authorization and request.authorization.password):
             abort(challenge)
@@ -94,9 +82,7 @@ class Guard:
         if (wait := until - time.monotonic()) > 0:
             abort(
                 Response(
-                    "Too many wrong passwords. Wait a little.\n",
-                    429,
-                    {"Retry-After": str(int(wait) + 1)},
+                    "Too many wrong passwords. Wait a little.\n", 429, {"Retry-After": str(int(wait) + 1)}
                 )
             )
         digest = hmac.digest(self._key, password.encode(errors="replace"), hashlib.sha256)

@@ -17,9 +17,7 @@ _MOST_VIEWS = 4
 
 def tower_report(towers: list[Document]) -> str:
     charts = {tower["tower"]: [*tower_profiles(tower), tower_plan(tower)] for tower in towers}
-    return render_report(
-        "tilt.html", title=f"Tilt of {', '.join(charts)}", towers=towers, charts=charts
-    )
+    return render_report("tilt.html", title=f"Tilt of {', '.join(charts)}", towers=towers, charts=charts)
 
 
 def design_report(design: Document, name: str) -> str:
@@ -50,12 +48,9 @@ def _marks(design: Document) -> Iterator[Mark]:
             name * (is_few or is_reference),
             tip=name,
         )
+    yield from (Mark(*at[:2], "dot reference", name) for name, at in design.get("control", {}).items())
     yield from (
-        Mark(*at[:2], "dot reference", name) for name, at in design.get("control", {}).items()
-    )
-    yield from (
-        Mark(*one["position_m"][:2], "dot station", name)
-        for name, one in design.get("stations", {}).items()
+        Mark(*one["position_m"][:2], "dot station", name) for name, one in design.get("stations", {}).items()
     )
 
 
@@ -71,9 +66,9 @@ def _plan(design: Document, points: Document) -> Chart:
             / max(max(one["ellipse"]["a_mm"] for one in points.values()), 1e-3),
             1,
         )
-        covariances = np.array(
-            [one.get("displacement_cov_mm2", one["cov_mm2"]) for one in points.values()]
-        )[:, :2, :2]
+        covariances = np.array([one.get("displacement_cov_mm2", one["cov_mm2"]) for one in points.values()])[
+            :, :2, :2
+        ]
         chart.ellipses(
             "ellipse",
             [one["position_m"][:2] for one in points.values()],
@@ -88,9 +83,7 @@ def _accuracy_map(design: Document) -> Chart:
     search = design["search"]
     chart = Chart(f"Where to put {search['station']}", "north, m", "east, m", is_plan=True)
     places, values = np.array(search["map"]["places_m"]), np.array(search["map"]["values"], float)
-    usable = ~np.isnan(values) & (
-        np.array(search["map"]["unseen"]) <= len(search["best"]["unseen"])
-    )
+    usable = ~np.isnan(values) & (np.array(search["map"]["unseen"]) <= len(search["best"]["unseen"]))
     steps = np.quantile(values[usable], np.linspace(0, 1, _SHADES + 1))
     square = search["map"]["spacing_m"] / 2 * np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)])
     shades = np.searchsorted(steps[1:-1], np.nan_to_num(values))
@@ -98,10 +91,7 @@ def _accuracy_map(design: Document) -> Chart:
         chart.path(f"shade s{shade}", *(places[usable & (shades == shade), None] + square))
     chart.path("outline", *([*one, one[0]] for one in search["obstacles_m"]))
     chart.path("sight", [*search["area_m"], search["area_m"][0]])
-    chart.marks += [
-        *_marks(design),
-        Mark(*search["best"]["position_m"][:2], "dot station warning", "best"),
-    ]
+    chart.marks += [*_marks(design), Mark(*search["best"]["position_m"][:2], "dot station warning", "best")]
     chart.note = (
         f"Darker is better: the worst prism's criterion {search['criterion']} runs through "
         f"{', '.join(f'{step:.2f}' for step in steps)}. Blank places cannot measure every prism."
@@ -125,14 +115,10 @@ def _views(name: str, point: Document) -> Iterator[Chart]:
     chart.path("line c2", pedal_curve(covariance))
     toward = np.radians(circle["double_bearing_deg"])
     chart.circle(
-        "line c3",
-        circle["eccentricity_mm"] * np.array([np.sin(toward), np.cos(toward)]),
-        circle["radius_mm"],
+        "line c3", circle["eccentricity_mm"] * np.array([np.sin(toward), np.cos(toward)]), circle["radius_mm"]
     )
     chart.legend = [("ellipse", "c1"), ("pedal curve", "c2"), ("circle", "c3")]
-    chart.note = (
-        "Grey: the lines of extreme position. The circle is a nomogram, not a confidence region."
-    )
+    chart.note = "Grey: the lines of extreme position. The circle is a nomogram, not a confidence region."
     yield chart
     if vertices := point.get("polygon", {}).get("vertices"):
         chart = Chart(

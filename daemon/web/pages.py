@@ -40,11 +40,7 @@ def overview() -> str:
     marks, present = context().settings.site.index, context().present()["points"]
     points = [(name, point) for name, point in present.items() if name in marks]
     points.sort(
-        key=lambda one: (
-            one[0] not in levels,
-            "stable" in one[1],
-            -(length(one[1]["displacement_mm"]) or 0),
-        )
+        key=lambda one: (one[0] not in levels, "stable" in one[1], -(length(one[1]["displacement_mm"]) or 0))
     )
     return _page("overview.html", "Overview", plan=_figures().plan(present, levels), points=points)
 
@@ -54,10 +50,7 @@ def point() -> str:
     name, figures = subject_asked("points"), _figures()
     series = figures.series("points", name)
     recent = [
-        {
-            key: None if column[row] != column[row] else column[row].item()
-            for key, column in series.items()
-        }
+        {key: None if column[row] != column[row] else column[row].item() for key, column in series.items()}
         for row in range(len(series["epoch"]))[: -_RECENT_EPOCHS - 1 : -1]
     ]
     for row in recent:
@@ -70,30 +63,22 @@ def readings() -> str:
     store, number = context().store, count_asked("epoch", 0, 10**12)
     cycle_id = store.results.cycle_of(number) or abort(404, "There is no such epoch.")
     rows = [
-        row
-        for row in reading_rows(store, number, cycle_id)
-        if request.args.get("id") in (None, row["point"])
+        row for row in reading_rows(store, number, cycle_id) if request.args.get("id") in (None, row["point"])
     ]
-    return _page(
-        "readings.html", f"Readings of epoch {number}", rows=rows, epoch=store.results.epoch(number)
-    )
+    return _page("readings.html", f"Readings of epoch {number}", rows=rows, epoch=store.results.epoch(number))
 
 
 @pages.get("/tower")
 def tower() -> str:
     name = subject_asked("towers")
     entry = context().present()["towers"].get(name)
-    return _page(
-        "tower.html", name, tower=entry, charts=list(_figures().tower(name, entry)) if entry else []
-    )
+    return _page("tower.html", name, tower=entry, charts=list(_figures().tower(name, entry)) if entry else [])
 
 
 @pages.get("/structures")
 def structures() -> str:
     settings, figures = context().settings, _figures()
-    shown = (
-        [subject_asked("distances")] if "id" in request.args else settings.names("distances")[:8]
-    )
+    shown = [subject_asked("distances")] if "id" in request.args else settings.names("distances")[:8]
     charts = [
         *figures.structures(context().present()["points"]),
         *map(figures.distance, shown),
@@ -106,9 +91,7 @@ def structures() -> str:
 def alarms() -> str:
     store = context().store
     shelved = [
-        one.entry()
-        for one in store.alarms.load().by_key.values()
-        if one.shelved_until and not one.level
+        one.entry() for one in store.alarms.load().by_key.values() if one.shelved_until and not one.level
     ]
     return _page("alarms.html", "Alarms", events=store.alarms.events(most=200), shelved=shelved)
 
@@ -116,21 +99,15 @@ def alarms() -> str:
 @pages.get("/system")
 def system() -> str:
     settings, figures = context().settings, _figures()
-    charts = [
-        chart for station in settings.file.station[:4] for chart in figures.station(station.id)
-    ]
+    charts = [chart for station in settings.file.station[:4] for chart in figures.station(station.id)]
     return _page("system.html", "System", host=host_entry(settings, context().store), charts=charts)
 
 
 @pages.get("/report")
 def report() -> Response:
     since, until = moment_asked("since", "7d"), moment_asked("until") or datetime.now(UTC)
-    page = site_report(
-        context().settings, context().store, since or datetime.fromtimestamp(0, UTC), until
-    )
+    page = site_report(context().settings, context().store, since or datetime.fromtimestamp(0, UTC), until)
     return Response(
         page,
-        headers={
-            "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-        },
+        headers={"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:"},
     )

@@ -17,11 +17,7 @@ STATIC = Path(__file__).parent / "static"
 
 
 def number(value: float | None, decimals: int = 1, sign: str = "") -> str:
-    return (
-        "–"
-        if value is None
-        else f"{round(value, decimals) + 0.0:{sign}.{decimals}f}".replace("-", "−")
-    )
+    return "–" if value is None else f"{round(value, decimals) + 0.0:{sign}.{decimals}f}".replace("-", "−")
 
 
 def length(vector: list[float | None] | None) -> float | None:
@@ -62,9 +58,7 @@ def _environment() -> jinja2.Environment:
 
 def _or_none(function: Callable[..., object]) -> Callable[..., object]:
     """A field that an entry lacks is as unknown as one that is null."""
-    return lambda value, *more: function(
-        None if isinstance(value, jinja2.Undefined) else value, *more
-    )
+    return lambda value, *more: function(None if isinstance(value, jinja2.Undefined) else value, *more)
 
 
 def render(template: str, **context: object) -> str:

@@ -20,8 +20,7 @@ _SHIFT = ("east_mm", "north_mm", "height_mm")
 def report_data(settings: Settings, store: Store, since: datetime, until: datetime) -> Document:
     epochs = store.results.between(since, until)
     rows = [
-        _point_row(name, store.series.read("points", name, since, until))
-        for name in settings.point_names
+        _point_row(name, store.series.read("points", name, since, until)) for name in settings.point_names
     ]
     references = {point.name for point in settings.points if point.role == "reference"}
     tried, seen = (sum(row[key] for row in rows) for key in ("tried", "seen"))
@@ -34,8 +33,7 @@ def report_data(settings: Settings, store: Store, since: datetime, until: dateti
         "last_epoch": epochs[-1][0] if epochs else None,
         "availability_percent": round(100 * seen / tried, 2) if tried else None,
         "points": sorted(
-            (row for row in rows if row["point"] not in references),
-            key=lambda row: -(row["largest_mm"] or 0),
+            (row for row in rows if row["point"] not in references), key=lambda row: -(row["largest_mm"] or 0)
         ),
         "references": [row for row in rows if row["point"] in references],
         "events": events[::-1],
@@ -59,10 +57,7 @@ def _point_row(name: str, series: dict[str, np.ndarray]) -> Document:
 
 
 def site_report(settings: Settings, store: Store, since: datetime, until: datetime) -> str:
-    data, figures = (
-        report_data(settings, store, since, until),
-        Figures(settings, store, since, until),
-    )
+    data, figures = (report_data(settings, store, since, until), Figures(settings, store, since, until))
     last = store.results.epoch(data["last_epoch"] or 0)
     # The very last epoch may be one of a few points, so the present state stands in where it can.
     state = store.results.present() if data["last_epoch"] == store.results.last_number() else last
@@ -82,9 +77,7 @@ def site_report(settings: Settings, store: Store, since: datetime, until: dateti
         most_rows=_MOST_ROWS,
         most_events=_MOST_EVENTS,
         plan=figures.plan(state["points"], levels_by_subject(alarms)),
-        series=[
-            figures.displacement(name, figures.series("points", name), name) for name in charted
-        ],
+        series=[figures.displacement(name, figures.series("points", name), name) for name in charted],
         towers={name: list(figures.tower(name, entry)) for name, entry in state["towers"].items()},
         others=[
             *figures.structures(state["points"]),

@@ -80,10 +80,7 @@ class WebServer:
     """Waitress reads each request whole before a thread sees it, so a slow client holds none."""
 
     def __init__(self, settings: Settings, store: Store, daemon: Daemon) -> None:
-        app, (host, port) = (
-            create_app(settings, store, daemon),
-            host_and_port(settings.file.web.listen),
-        )
+        app, (host, port) = (create_app(settings, store, daemon), host_and_port(settings.file.web.listen))
         try:
             listener = socket.create_server(
                 (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -48,21 +48,14 @@ def read_field_books(
     for row in table.rows():
         rows.append(row)
         if len(rows) > MOST_ROWS:
-            raise row.error(
-                f"more than {MOST_ROWS:,} rows. Thin out the points, or split the book."
-            )
-    names = list(dict.fromkeys(row.name("tower") for row in rows if row.has("tower"))) or [
-        path.stem
-    ]
+            raise row.error(f"more than {MOST_ROWS:,} rows. Thin out the points, or split the book.")
+    names = list(dict.fromkeys(row.name("tower") for row in rows if row.has("tower"))) or [path.stem]
     books = [
-        _Reader(name, sigmas or Sigmas()).read(
-            [row for row in rows if row.text("tower") in ("", name)]
-        )
+        _Reader(name, sigmas or Sigmas()).read([row for row in rows if row.text("tower") in ("", name)])
         for name in names[:MOST_SECTIONS]
     ]
     if (
-        sum(len(book.outlines) * len({one.epoch for one in book.sights}) for book in books)
-        > MOST_SECTIONS
+        sum(len(book.outlines) * len({one.epoch for one in book.sights}) for book in books) > MOST_SECTIONS
         or len(names) > MOST_SECTIONS
     ):
         raise InputError(
@@ -109,9 +102,7 @@ class _Reader:
 
     def read(self, rows: list[Row]) -> FieldBook:
         words = {str(word): str(word) for word in (*self._declarations, *self._observations)}
-        kinds = [
-            row.choice("observation", words) if row.has("observation") else "point" for row in rows
-        ]
+        kinds = [row.choice("observation", words) if row.has("observation") else "point" for row in rows]
         for readers in (self._declarations, self._observations):
             for kind, row in zip(kinds, rows, strict=True):
                 if kind in readers:
@@ -124,18 +115,14 @@ class _Reader:
         return row.text("observation").casefold().replace(" ", "_")
 
     def _tower(self, row: Row) -> None:
-        self._book.height = (
-            _positive(row, "height", row.length("height")) if row.has("height") else None
-        )
+        self._book.height = _positive(row, "height", row.length("height")) if row.has("height") else None
         self._book.axis = _optional(row, "bearing", row.angle)
 
     def _station(self, row: Row) -> None:
         name, height = row.name("station"), _optional(row, "height", row.length) or 0.0
         bearing, is_relative = _optional(row, "bearing", row.angle), not row.has("east")
         if is_relative:  # how far away it stands matters little where only offsets are read
-            reach = (
-                _positive(row, "distance", row.length("distance")) if row.has("distance") else 100.0
-            )
+            reach = _positive(row, "distance", row.length("distance")) if row.has("distance") else 100.0
             position = (*(-reach * turned_to(row.angle("bearing"))[0, :2]).tolist(), height)
         else:
             position = row.length("east"), row.length("north"), height
@@ -166,9 +153,7 @@ class _Reader:
         corners = [math.tau * corner / sides for corner in range(sides)]
         share = 1 / (2 * math.sin(math.pi / sides)) if sides else 0.5 if kind == "column" else 1.0
         if kind == "rectangle":
-            first, second = (
-                _positive(row, column, row.length(column)) for column in ("value", "value2")
-            )
+            first, second = (_positive(row, column, row.length(column)) for column in ("value", "value2"))
             turn, share = 2 * math.atan2(first, second), math.hypot(first, second) / (2 * first)
             corners = [0, turn, math.pi, math.pi + turn]
         outline = Outline(
@@ -216,9 +201,7 @@ class _Reader:
                 raise row.error(
                     f"section {outline.name} has no corners. Describe it in a row such as triangle or square."
                 )
-            corner = row.choice(
-                "corner", {str(number + 1): number for number in range(len(outline.corners))}
-            )
+            corner = row.choice("corner", {str(number + 1): number for number in range(len(outline.corners))})
         elif seen == Seen.SIDE or (outline and outline.corners and seen == Seen.COMPONENT):
             raise row.error("corner is empty. Number the corners clockwise, from 1.")
         station = self._post(row).name if row.has("station") else None
@@ -232,9 +215,7 @@ class _Reader:
             corner,
             epoch=row.text("epoch"),
         )
-        self._book.sights.append(
-            replace(sight, is_stated=row.has("sigma") or self._sigmas.is_stated, **more)
-        )
+        self._book.sights.append(replace(sight, is_stated=row.has("sigma") or self._sigmas.is_stated, **more))
 
     def _sigma(self, row: Row, unit: float, default: float) -> float:
         return _positive(row, "sigma", row.number("sigma")) * unit if row.has("sigma") else default
@@ -244,9 +225,7 @@ class _Reader:
         self._post(row)
         if seen == Seen.ZENITH:
             faces = [value, *([row.angle("value2")] if row.has("value2") else [])]
-            value = _positive(
-                row, "value", float(np.mean([min(one, math.tau - one) for one in faces]))
-            )
+            value = _positive(row, "value", float(np.mean([min(one, math.tau - one) for one in faces])))
         elif row.has("value2"):
             if abs(apart := wrap(row.angle("value2") - math.pi - value)) > 0.02:
                 raise row.error("value2 is not the other face of value. It should differ by 180°.")
@@ -258,22 +237,15 @@ class _Reader:
         if (seen := Seen(self._kind(row))) != Seen.PERIMETER:
             self._post(row)
         self._add(
-            row,
-            seen,
-            _positive(row, "value", row.length("value")),
-            self._sigma(row, MM, self._sigmas.length),
+            row, seen, _positive(row, "value", row.length("value")), self._sigma(row, MM, self._sigmas.length)
         )
 
     def _sight_bearing(self, row: Row) -> float:
         bearing = (
-            row.angle("bearing")
-            if row.has("bearing") or not row.has("station")
-            else self._post(row).bearing
+            row.angle("bearing") if row.has("bearing") or not row.has("station") else self._post(row).bearing
         )
         if bearing is None:
-            raise row.error(
-                "the sight's bearing is not known. Give it here, or in the station's row."
-            )
+            raise row.error("the sight's bearing is not known. Give it here, or in the station's row.")
         return bearing
 
     def _offset(self, row: Row) -> None:
@@ -296,20 +268,11 @@ class _Reader:
                 row.length("value", "mm") * enlarged,
                 self._sigma(row, MM, self._sigmas.length) * abs(enlarged),
             )
-        self._add(
-            row,
-            Seen.OFFSET,
-            value,
-            max(sigma, 1e-9),
-            bearing=bearing + (kind != "away") * math.pi / 2,
-        )
+        self._add(row, Seen.OFFSET, value, max(sigma, 1e-9), bearing=bearing + (kind != "away") * math.pi / 2)
 
     def _grid(self, row: Row) -> None:
         """The sight line stays plumb, so a reading falls as the member leans that way."""
-        bearing, sigma = (
-            _optional(row, "bearing", row.angle) or 0.0,
-            self._sigma(row, MM, 0.75 * MM),
-        )
+        bearing, sigma = (_optional(row, "bearing", row.angle) or 0.0, self._sigma(row, MM, 0.75 * MM))
         for column, along in (("value", bearing), ("value2", bearing + math.pi / 2)):
             self._add(row, Seen.FROM_PLUMB, -row.length(column, "mm"), sigma, bearing=along)
 
@@ -328,10 +291,7 @@ class _Reader:
     def _point(self, row: Row) -> None:
         outline, sigma = self._section(row), self._sigma(row, MM, self._sigmas.length)
         post = self._post(row) if row.has("station") else None
-        start, covariance = (
-            np.array(post.position if post else (0.0, 0.0, 0.0)),
-            sigma**2 * np.eye(2),
-        )
+        start, covariance = (np.array(post.position if post else (0.0, 0.0, 0.0)), sigma**2 * np.eye(2))
         if post and not row.has("east"):
             zenith = row.angle("value2") if row.has("value2") else math.pi / 2
             polar = (
@@ -340,18 +300,14 @@ class _Reader:
                 _positive(row, "distance", row.length("distance")),
             )
             offset = polar_offsets(np.array([polar]))[0]
-            height = (
-                start[2] + offset[2] if row.has("value2") else _optional(row, "height", row.length)
-            )
+            height = start[2] + offset[2] if row.has("value2") else _optional(row, "height", row.length)
         else:
             height = row.length("height") if row.has("height") or outline.height is None else None
             offset = np.array([row.length("east"), row.length("north"), 0]) - start
         if post:  # a polar point is far better across its sight than along it
             axes = turned_to(math.atan2(*offset[:2]))[:2, :2]
             covariance = (
-                axes.T
-                @ np.diag([sigma, max(np.hypot(*offset[:2]), 0.1) * self._sigmas.angle]) ** 2
-                @ axes
+                axes.T @ np.diag([sigma, max(np.hypot(*offset[:2]), 0.1) * self._sigmas.angle]) ** 2 @ axes
             )
         point = (*offset[:2].tolist(), np.nan if height is None else height)
         if outline.shape == Shape.CIRCLE:
@@ -379,13 +335,10 @@ class _Reader:
                 same = [
                     at + by
                     for one, at, by in self._faces
-                    if one.text("section") == row.text("section")
-                    and (one.text("corner") == "2") == is_flank
+                    if one.text("section") == row.text("section") and (one.text("corner") == "2") == is_flank
                 ]
                 away = (
-                    turned_to(outline.rotation)[0]
-                    if outline.rotation is not None and not is_flank
-                    else point
+                    turned_to(outline.rotation)[0] if outline.rotation is not None and not is_flank else point
                 )
                 if outline.rotation is None and not row.has("station"):
                     raise row.error(

@@ -99,9 +99,7 @@ class _Reader:
             self._open_group(tag).band = size
         elif tag not in _OTHER_TAGS:
             known = [*SIGHTS, *self._openers, *_GROUPS, *_OTHER_TAGS]
-            raise InputError(
-                f"<{tag[:40]}> is not part of gama-local. {suggestion(tag[:40], known)}"
-            )
+            raise InputError(f"<{tag[:40]}> is not part of gama-local. {suggestion(tag[:40], known)}")
 
     def closed(self, tag: str, text: str) -> None:
         if tag == "description":
@@ -126,9 +124,7 @@ class _Reader:
         self._clockwise = _choice(attributes, "angles", ("left-handed", "right-handed"))[0] == "l"
 
     def _parameters(self, attributes: Attributes) -> None:
-        self._aposteriori = (
-            _choice(attributes, "sigma-act", ("aposteriori", "apriori")) != "apriori"
-        )
+        self._aposteriori = _choice(attributes, "sigma-act", ("aposteriori", "apriori")) != "apriori"
         self._settings = {
             "sigma0": _positive(attributes, "sigma-apr", 10.0),
             "probability": _positive(attributes, "conf-pr", 0.95),
@@ -165,9 +161,7 @@ class _Reader:
         for attribute in ("adj", "fix"):
             letters = attributes.get(attribute, "").strip()
             if letters.lower() not in ("", "xy", "z", "xyz"):
-                raise InputError(
-                    f'{attribute}="{letters[:20]}" is not understood. Write xy, z or xyz.'
-                )
+                raise InputError(f'{attribute}="{letters[:20]}" is not understood. Write xy, z or xyz.')
             for letter in letters:
                 role = "fixed" if attribute == "fix" else "datum" if letter.isupper() else "free"
                 self._roles[node, "xyz".index(letter.lower())] = role
@@ -222,9 +216,7 @@ class _Reader:
         elif "dist" in attributes:
             deviation = self._settings["sigma0"] * math.sqrt(_positive(attributes, "dist"))
         else:
-            self._open_group(
-                "dh"
-            ).lacking = "a <dh> of this group has no weight. Give stdev or dist."
+            self._open_group("dh").lacking = "a <dh> of this group has no weight. Give stdev or dist."
         ends, value = (
             self._ends("dh", attributes),
             _number(attributes, "val", 0.0 if self._planned else None),
@@ -240,14 +232,7 @@ class _Reader:
             self._component(Kind.VECTOR_EAST, axis, *ends, value, attributes.get(name, ""), rise)
 
     def _component(
-        self,
-        east: Kind,
-        axis: int,
-        start: int,
-        end: int,
-        value: float,
-        written: str,
-        rise: float = 0,
+        self, east: Kind, axis: int, start: int, end: int, value: float, written: str, rise: float = 0
     ) -> None:
         direction = axes_matrix(self._axes)[axis]
         ours = int(np.argmax(np.abs(direction)))
@@ -268,9 +253,7 @@ class _Reader:
     def _covariance(self, group: _Group, text: str) -> None:
         size, band = group.band or (0, 0)
         if size != (count := len(self.rows) - group.first_row):
-            raise InputError(
-                f"<cov-mat> has dim={size}, but its group has {count} values. Make them agree."
-            )
+            raise InputError(f"<cov-mat> has dim={size}, but its group has {count} values. Make them agree.")
         deviations, blocks = correlated_blocks(text, size, band)
         for row, deviation in enumerate(deviations.tolist(), group.first_row):
             self.rows[row] = (*self.rows[row][:6], deviation, *self.rows[row][7:])
@@ -294,9 +277,7 @@ class _Reader:
                 table[tuple(np.array(list(cells)).T)] = list(cells.values())
         if (empty := np.flatnonzero(((role == "fixed") & np.isnan(given)).any(axis=1))).size:
             name = list(self._nodes)[empty[0]]
-            raise InputError(
-                f'point "{name}" is fixed but lacks coordinates. Give them, or use adj.'
-            )
+            raise InputError(f'point "{name}" is fixed but lacks coordinates. Give them, or use adj.')
         to_file = axes_matrix(self._axes)
         ours = np.abs(to_file).argmax(axis=0)
         given, role = given[:, ours] * to_file.sum(axis=0), role[:, ours]
@@ -312,9 +293,7 @@ class _Reader:
         for rows, correlation in self._blocks:
             signed = correlation * np.outer(sign[rows], sign[rows])
             by_size.setdefault(len(rows), []).append((rows, signed))
-        return tuple(
-            Correlated(*map(np.array, zip(*same, strict=True))) for same in by_size.values()
-        )
+        return tuple(Correlated(*map(np.array, zip(*same, strict=True))) for same in by_size.values())
 
 
 def _number(
@@ -351,9 +330,7 @@ def _angle(attributes: Attributes) -> tuple[float, float]:
     degrees, minutes, seconds = map(float, match.groups()[1:])
     if minutes >= 60 or seconds > 60:
         raise InputError(f'val="{text}" has more than 60 minutes or seconds. Correct it.')
-    return (-1 if match[1] == "-" else 1) * (
-        degrees * 3600 + minutes * 60 + seconds
-    ) * ARCSEC, ARCSEC
+    return (-1 if match[1] == "-" else 1) * (degrees * 3600 + minutes * 60 + seconds) * ARCSEC, ARCSEC
 
 
 def _default_deviation(terms: list[float] | None, value: float, unit: float) -> float:

@@ -50,31 +50,20 @@ def gama_text(site: Site, cycle: Cycle, epoch: Document) -> str:
             for name in {name for level in one.levels for name in level[:2]} - placed.keys():
                 _add(body, "point", id=name, adj="z")
             for start, end, rise, sigma in one.levels:
-                _add(
-                    group,
-                    "dh",
-                    **{"from": start},
-                    to=end,
-                    val=f"{rise:.6f}",
-                    stdev=f"{sigma / MM:.5f}",
-                )
+                _add(group, "dh", **{"from": start}, to=end, val=f"{rise:.6f}", stdev=f"{sigma / MM:.5f}")
     for name in (name for name in anchors if name in placed):
         is_height = placed[name][0] is None
         _add_observed(
             body,
             name,
-            [None, None, anchors[name]["position_m"][2]]
-            if is_height
-            else anchors[name]["position_m"],
+            [None, None, anchors[name]["position_m"][2]] if is_height else anchors[name]["position_m"],
             anchors[name]["cov_mm2"],
         )
     for fix in (fix for one in cycle.rounds for fix in one.fixes):
         if fix.point in placed and not any(
             fix.point == seen.point for one in cycle.rounds for seen in one.readings
         ):
-            _add_observed(
-                body, fix.point, list(fix.position), (np.array(fix.covariance) / MM**2).tolist()
-            )
+            _add_observed(body, fix.point, list(fix.position), (np.array(fix.covariance) / MM**2).tolist())
     ElementTree.indent(root)
     return '<?xml version="1.0" encoding="UTF-8"?>\n' + ElementTree.tostring(root, "unicode") + "\n"
 
@@ -91,13 +80,8 @@ def _coordinates(position: list) -> dict[str, str]:
     }
 
 
-def _add_observed(
-    body: ElementTree.Element, name: str, position: list, covariance_mm2: list
-) -> None:
-    group, axes = (
-        _add(body, "coordinates"),
-        [axis for axis in _NORTH_FIRST if position[axis] is not None],
-    )
+def _add_observed(body: ElementTree.Element, name: str, position: list, covariance_mm2: list) -> None:
+    group, axes = (_add(body, "coordinates"), [axis for axis in _NORTH_FIRST if position[axis] is not None])
     _add(group, "point", id=name, **_coordinates(position))
     covariance = np.array(covariance_mm2)[np.ix_(axes, axes)] + 1e-7 * np.eye(len(axes))
     upper = covariance[np.triu_indices(len(axes))]

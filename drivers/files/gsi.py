@@ -70,25 +70,17 @@ class Block:
         unit, count = found
         angle = count * _ANGLES.get(unit, math.nan)
         if unit == "4":
-            degrees, minutes, tenths = (
-                abs(count) // 100_000,
-                abs(count) // 1000 % 100,
-                abs(count) % 1000,
-            )
+            degrees, minutes, tenths = (abs(count) // 100_000, abs(count) // 1000 % 100, abs(count) % 1000)
             if minutes < 60 and tenths <= 600:
                 angle = math.copysign(degrees + minutes / 60 + tenths / 36_000, count) * DEGREE
         if not abs(angle) <= math.tau * 1.0001:
-            raise self.error(
-                f"word {index} is no angle, by its unit {unit} or its size. Export it again."
-            )
+            raise self.error(f"word {index} is no angle, by its unit {unit} or its size. Export it again.")
         return angle
 
 
 def is_gsi(path: Path) -> bool:
     sheet = Sheet(path, MOST_MIB * 2)
-    first = (
-        "" if sheet.is_workbook else next((line for line in sheet.text_lines() if line.strip()), "")
-    )
+    first = "" if sheet.is_workbook else next((line for line in sheet.text_lines() if line.strip()), "")
     return bool(re.match(r"\s*\*?\d\d[\d.]{4}[+-]", first))
 
 
@@ -128,9 +120,7 @@ def gsi_rounds(path: Path, time: datetime, station: str | None = None) -> Iterat
         if not setup.station:
             raise block.error("no station is named before this sight. Name it with --station.")
         if len(readings) == MOST_READINGS:
-            raise block.error(
-                f"more than {MOST_READINGS:,} sights from one set-up. Split the file."
-            )
+            raise block.error(f"more than {MOST_READINGS:,} sights from one set-up. Split the file.")
         if distance is None and (level := block.length(32)) and abs(math.sin(zenith)) > 0.01:
             distance = level / abs(math.sin(zenith))
         flaw = None if distance and distance > 0 else "it has no distance"

@@ -48,9 +48,7 @@ Entry = tuple[str, str, dict[str, Any]]
 def read_cycles(settings: Settings, path: Path, options: ImportOptions) -> Iterator[Cycle]:
     """Oldest first. Memory stays flat, since the rows are sorted on disk."""
     stations = [station.id for station in settings.file.station]
-    options = replace(
-        options, station=options.station or (stations[0] if len(stations) == 1 else None)
-    )
+    options = replace(options, station=options.station or (stations[0] if len(stations) == 1 else None))
     if is_gsi(path):
         if options.time is None:
             raise InputError(
@@ -62,9 +60,7 @@ def read_cycles(settings: Settings, path: Path, options: ImportOptions) -> Itera
     table, entry_of = _open(settings, path, options)
     has_time = "time" in table or "date" in table
     if not has_time and options.time is None:
-        raise InputError(
-            f"{path}: the table has no column time. Add one, or give the time with --time."
-        )
+        raise InputError(f"{path}: the table has no column time. Add one, or give the time with --time.")
     with closing(sqlite3.connect("")) as spool:
         spool.execute("CREATE TABLE rows (time REAL, entry BLOB)")
         timed = ((row.time() if has_time else options.time, entry_of(row)) for row in table.rows())
@@ -76,17 +72,13 @@ def read_cycles(settings: Settings, path: Path, options: ImportOptions) -> Itera
         yield from _cycles(path, ((time, orjson.loads(entry)) for time, entry in rows), options.gap)
 
 
-def _open(
-    settings: Settings, path: Path, options: ImportOptions
-) -> tuple[Table, Callable[[Row], Entry]]:
+def _open(settings: Settings, path: Path, options: ImportOptions) -> tuple[Table, Callable[[Row], Entry]]:
     """The columns tell what kind of table it is."""
     table = Table(path, _COLUMNS, replace(options.table, xy=options.table.xy or "en"), MOST_MIB)
 
     def named(row: Row, column: str, given: str | None, option: str) -> str:
         if column not in row.table and given is None:
-            raise InputError(
-                f"{path}: the table has no column {column}. Add one, or name it with {option}."
-            )
+            raise InputError(f"{path}: the table has no column {column}. Add one, or name it with {option}.")
         return row.name(column) if column in row.table else given or ""
 
     def station(row: Row) -> str:
@@ -100,9 +92,7 @@ def _open(
         return table, lambda row: _polar(row, station(row), point(row))
     if "sx" in table or "cxx" in table:
         grid = SiteGrid(settings)
-        table = Table(
-            path, (*_COMMON, "x", "y", "z", *SIGMAS, *COVARIANCES), options.table, MOST_MIB
-        )
+        table = Table(path, (*_COMMON, "x", "y", "z", *SIGMAS, *COVARIANCES), options.table, MOST_MIB)
         table.require("x", "y", "z")
         return table, lambda row: _fix(row, grid, point(row))
     if "rise" in table:
@@ -110,21 +100,13 @@ def _open(
             path, ("from", "to", "rise", "sigma", "time", "date", "remark"), options.table, MOST_MIB
         )
         table.require("from", "to", "rise")
-        return table, lambda row: _levelled(
-            row, row.name("from"), row.name("to"), row.length("rise")
-        )
+        return table, lambda row: _levelled(row, row.name("from"), row.name("to"), row.length("rise"))
     if "east" not in table and "north" not in table:
         table.require("height")
         return table, lambda row: _levelled(row, LEVEL, point(row), row.length("height"))
-    table = Table(
-        path, _COLUMNS, options.table, MOST_MIB
-    )  # now it matters which of X and Y is east
+    table = Table(path, _COLUMNS, options.table, MOST_MIB)  # now it matters which of X and Y is east
     table.require("east", "north", "height")
-    return table, lambda row: (
-        station(row),
-        point(row),
-        {"coordinates": [point(row), row.position()]},
-    )
+    return table, lambda row: (station(row), point(row), {"coordinates": [point(row), row.position()]})
 
 
 def _polar(row: Row, station: str, point: str) -> Entry:
@@ -137,29 +119,18 @@ def _polar(row: Row, station: str, point: str) -> Entry:
         raise row.error(
             "the zenith angle or the distance is impossible. Zenith angles count from straight up."
         )
-    heights = [
-        row.length(name) if row.has(name) else 0.0
-        for name in ("instrument_height", "target_height")
-    ]
+    heights = [row.length(name) if row.has(name) else 0.0 for name in ("instrument_height", "target_height")]
     values: dict[str, Any] = {"instrument_height": heights[0]}
     if has_weather := row.has("temperature") and row.has("pressure"):
         celsius = row.number("temperature")
-        celsius = (
-            (celsius - 32) / 1.8
-            if row.unit("temperature", {"c": False, "f": True}, "c")
-            else celsius
-        )
+        celsius = (celsius - 32) / 1.8 if row.unit("temperature", {"c": False, "f": True}, "c") else celsius
         humidity = row.number("humidity") if row.has("humidity") else 60.0
-        if not (
-            -60 <= celsius <= 70 and 500 <= row.number("pressure") <= 1100 and 0 <= humidity <= 100
-        ):
+        if not (-60 <= celsius <= 70 and 500 <= row.number("pressure") <= 1100 and 0 <= humidity <= 100):
             raise row.error("the weather is impossible. Give degrees Celsius, hPa and per cent.")
         values["weather"] = [celsius, row.number("pressure"), humidity]
         values |= {"gradient": row.number("gradient")} if row.has("gradient") else {}
     # With the weather beside it a distance is raw; without, it is taken as corrected.
-    reading = Reading(
-        point, direction, zenith, distance, 0, 0.0 if has_weather else None, 0.0, heights[1]
-    )
+    reading = Reading(point, direction, zenith, distance, 0, 0.0 if has_weather else None, 0.0, heights[1])
     values["readings"] = list(reading._replace(flaw=None if distance else "it has no distance"))
     return station, f"{point}\n{zenith > math.pi}", values
 
@@ -175,15 +146,11 @@ def _fix(row: Row, grid: SiteGrid, point: str) -> Entry:
 def _levelled(row: Row, start: str, end: str, rise: float) -> Entry:
     sigma = row.length("sigma", "mm") if row.has("sigma") else _LEVEL_SIGMA
     if start == end or sigma < 1e-7:
-        raise row.error(
-            "a level needs two different marks, and a sigma above zero. Correct the row."
-        )
+        raise row.error("a level needs two different marks, and a sigma above zero. Correct the row.")
     return LEVEL, f"{start}\n{end}", {"levels": [start, end, rise, sigma]}
 
 
-def _cycles(
-    path: Path, entries: Iterator[tuple[float, Entry]], gap: float | None
-) -> Iterator[Cycle]:
+def _cycles(path: Path, entries: Iterator[tuple[float, Entry]], gap: float | None) -> Iterator[Cycle]:
     """With no `gap`, a cycle ends where a sight comes again at a later time."""
     gathered: list[tuple[float, Entry]] = []
     seen: dict[tuple[str, str], float] = {}
@@ -216,9 +183,7 @@ def _cycle(entries: list[tuple[float, Entry]]) -> Cycle:
             return [values[kind] for _, values in rows if kind in values]
 
         readings = [
-            Reading(*one["readings"])._replace(seconds=round(at, 3))
-            for at, one in rows
-            if "readings" in one
+            Reading(*one["readings"])._replace(seconds=round(at, 3)) for at, one in rows if "readings" in one
         ]
         gradient = float(np.mean(each("gradient"))) if each("gradient") else None
         weather = (

@@ -13,9 +13,7 @@ class Photos:
     """Each section gets a scale of its own, so the frames may differ, as in two stages or in steps."""
 
     def __init__(self) -> None:
-        self.widths: dict[
-            str, tuple[float | None, bool, float]
-        ] = {}  # by section: width, if round, sigma
+        self.widths: dict[str, tuple[float | None, bool, float]] = {}  # by section: width, if round, sigma
         self.distances: dict[str, float | None] = {}  # by station, to the axis
         self._plumb_lines: dict[tuple[str, str], list[tuple[float, float]]] = {}
         self._scales: dict[tuple[str, str], float] = {}
@@ -28,16 +26,10 @@ class Photos:
 
     def add_scale(self, row: Row) -> None:
         if min(row.length("value"), row.number("value2")) <= 1e-9:
-            raise row.error(
-                "a scale needs a staff's length and its pixels, both above zero. Correct them."
-            )
-        self._scales[row.text("station"), row.text("section")] = row.length("value") / row.number(
-            "value2"
-        )
+            raise row.error("a scale needs a staff's length and its pixels, both above zero. Correct them.")
+        self._scales[row.text("station"), row.text("section")] = row.length("value") / row.number("value2")
 
-    def measure(
-        self, row: Row, section: str, sigma_px: float
-    ) -> tuple[Document, tuple[float, float] | None]:
+    def measure(self, row: Row, section: str, sigma_px: float) -> tuple[Document, tuple[float, float] | None]:
         """What the pixels give; and, if there is a scale, the offset to the right with its sigma."""
         left, right, station = row.number("value"), row.number("value2"), row.text("station")
         if right <= left:
@@ -46,16 +38,10 @@ class Photos:
         scale, of_scale = self._scales.get((station, section)), 0.0
         width, is_round, of_width = self.widths.get(section, (None, False, 0.0))
         if scale is None and width:
-            distance = (
-                row.length("distance") if row.has("distance") else self.distances.get(station)
-            )
-            if (
-                is_round and distance is not None
-            ):  # the outline is the chord between the tangent points
+            distance = row.length("distance") if row.has("distance") else self.distances.get(station)
+            if is_round and distance is not None:  # the outline is the chord between the tangent points
                 if distance <= width / 2:
-                    raise row.error(
-                        "the camera would stand inside the shaft. Give the distance to its axis."
-                    )
+                    raise row.error("the camera would stand inside the shaft. Give the distance to its axis.")
                 width *= math.sqrt(1 - (width / 2 / distance) ** 2)
             scale = width / (right - left)
             of_scale = math.sqrt(of_width**2 + 2 * (scale * sigma_px) ** 2) / (right - left)
@@ -80,13 +66,9 @@ class Photos:
         if row.has("plumb"):
             return row.number("plumb")
         station = row.text("station")
-        points = self._plumb_lines.get((station, row.text("epoch"))) or self._plumb_lines.get(
-            (station, "")
-        )
+        points = self._plumb_lines.get((station, row.text("epoch"))) or self._plumb_lines.get((station, ""))
         if not points:
-            raise row.error(
-                "the plumb line's column is not known. Fill in plumb, or add two plumb rows."
-            )
+            raise row.error("the plumb line's column is not known. Fill in plumb, or add two plumb rows.")
         rows, columns = np.array(points).T
         if not np.ptp(rows):
             return float(columns.mean())

@@ -21,11 +21,7 @@ _FIRST_STATION = (1000.0, 1000.0, 100.0)
 
 
 def read_survey(
-    path: Path,
-    sigmas: Sequence[float] = GSI_SIGMAS,
-    *,
-    curvature: bool = False,
-    planned: bool = False,
+    path: Path, sigmas: Sequence[float] = GSI_SIGMAS, *, curvature: bool = False, planned: bool = False
 ) -> Survey:
     """`sigmas` and `curvature` are for GSI, which states neither."""
     refuse_larger(path, MOST_MIB)
@@ -39,9 +35,7 @@ def _read_gsi(path: Path, sigmas: Sequence[float], curvature: bool) -> Survey:
     from .gsi import gsi_rounds, is_gsi
 
     if not is_gsi(path):
-        raise InputError(
-            f"{path}: neither gama-local XML nor Leica GSI. Check that it is the right file."
-        )
+        raise InputError(f"{path}: neither gama-local XML nor Leica GSI. Check that it is the right file.")
     rounds = list(gsi_rounds(path, datetime.fromtimestamp(0, UTC), "STATION"))
     names = tuple(
         dict.fromkeys(
@@ -51,13 +45,9 @@ def _read_gsi(path: Path, sigmas: Sequence[float], curvature: bool) -> Survey:
     site, setups = Site("", (), (), curvature=curvature), []
     for sights in (reduce_round(site, one, frozenset(names)) for one in rounds):
         if sights.targets:
-            setups.append(
-                Setup(sights.with_sigmas(np.array(sigmas) * [CC, CC, MM]), np.ones(3), np.zeros(2))
-            )
+            setups.append(Setup(sights.with_sigmas(np.array(sigmas) * [CC, CC, MM]), np.ones(3), np.zeros(2)))
     if not setups:
-        raise InputError(
-            f"{path}: no sight has both angles and a distance. Check that it is the right file."
-        )
+        raise InputError(f"{path}: no sight has both angles and a distance. Check that it is the right file.")
     cycle = CycleNetwork(names, tuple(setups))
     known = np.full((len(names), 3), np.nan)
     known[cycle.stations[0]] = _FIRST_STATION

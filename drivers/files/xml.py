@@ -53,6 +53,4 @@ def walk_xml(
             "Check the tags and quotes there, and the encoding named in the first line."
         ) from None
     except (LookupError, ValueError) as error:
-        raise InputError(
-            f"{path}: its encoding cannot be read ({error}). Save it as UTF-8."
-        ) from None
+        raise InputError(f"{path}: its encoding cannot be read ({error}). Save it as UTF-8.") from None

@@ -27,13 +27,9 @@ class Client:
         self.calls = 0
 
     def call(self, rpc: Rpc, *arguments: float, wait: float = QUICK) -> Reply:
-        return self._exchange(
-            rpc, arguments, min(wait, self._longest_wait or wait), bool(self.checksums)
-        )
+        return self._exchange(rpc, arguments, min(wait, self._longest_wait or wait), bool(self.checksums))
 
-    def _exchange(
-        self, rpc: Rpc, arguments: tuple[float, ...], wait: float, checksum: bool
-    ) -> Reply:
+    def _exchange(self, rpc: Rpc, arguments: tuple[float, ...], wait: float, checksum: bool) -> Reply:
         self._transaction = self._transaction % LAST_ID + 1
         self.calls += 1
         self.link.write(request_line(rpc, self._transaction, arguments, checksum=checksum))
@@ -42,18 +38,14 @@ class Client:
             restarted |= is_sign_on(line)
             reply = parse_reply(line)
             if reply and reply.transaction == self._transaction:
-                if restarted or (
-                    checksum and self.checksums and reply.code == OK and not reply.has_checksum
-                ):
+                if restarted or (checksum and self.checksums and reply.code == OK and not reply.has_checksum):
                     break
                 return reply
             if reply and reply.transaction == 0 and reply.code != OK:
                 raise LineError(f"the instrument could not read the request (code {reply.code})")
             if reply is None:
                 deadline = min(deadline, time.monotonic() + _AFTER_DAMAGE)
-        raise LineError(
-            "the instrument restarted" if restarted else f"no sound reply to {rpc.name}"
-        )
+        raise LineError("the instrument restarted" if restarted else f"no sound reply to {rpc.name}")
 
     def wake(self, *, was_open: bool, patience: float | None = None) -> None:
         """Asks until the instrument answers in step, reopening the port with back-off."""
@@ -63,9 +55,7 @@ class Client:
         while True:
             try:
                 if unanswered % 2:
-                    self._exchange(
-                        Rpc.COM_SwitchOnTPS, (1,), min(1, self._longest_wait or 1), False
-                    )
+                    self._exchange(Rpc.COM_SwitchOnTPS, (1,), min(1, self._longest_wait or 1), False)
                     unanswered += 1
                     continue
                 wait = min(1 + unanswered, QUICK, patience)

@@ -24,10 +24,7 @@ _CODES: dict[tuple[int, ...], tuple[Action, str]] = {
     (BAD_ENVIRONMENT,): (Action.NOT_FOUND, "sun, fog or rain blinds the aiming"),
     (1292, 1294): (Action.RETRY, "no distance came back"),
     (1285, 1288, 1289): (Action.RETRY, "the distance was not ready"),
-    (NOT_FULLY_CORRECTED, 1290): (
-        Action.RETRY,
-        "the angles lack a correction; check the levelling",
-    ),
+    (NOT_FULLY_CORRECTED, 1290): (Action.RETRY, "the angles lack a correction; check the levelling"),
     (8704, 8708, 8716): (Action.RETRY, "the telescope did not reach its position"),
     (8706, 8709, 8713): (Action.RETRY, "the automatic aiming failed"),
     (3080, 3101): (Action.RETRY, "the instrument could not read the request"),

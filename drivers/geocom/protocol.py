@@ -61,14 +61,10 @@ class Reply:
     has_checksum: bool = False
 
 
-def request_line(
-    rpc: int, transaction: int, arguments: tuple[float, ...], *, checksum: bool
-) -> bytes:
+def request_line(rpc: int, transaction: int, arguments: tuple[float, ...], *, checksum: bool) -> bytes:
     """The leading line feed empties the instrument's buffer of any earlier noise."""
     head = f"%R1Q,{rpc:d},{transaction}"
-    tail = ":" + ",".join(
-        f"{one:d}" if isinstance(one, int) else f"{one:.12f}" for one in arguments
-    )
+    tail = ":" + ",".join(f"{one:d}" if isinstance(one, int) else f"{one:.12f}" for one in arguments)
     crc = f",{crc16((head + tail).encode())}" if checksum else ""
     return f"\n{head}{crc}{tail}\r\n".encode()
 
@@ -94,15 +90,11 @@ def parse_reply(line: bytes) -> Reply | None:
         if number and not math.isfinite(float(number)):
             return None
         values.append(
-            _unescaped(string)
-            if string is not None
-            else float(number or int(byte or hexadecimal, 16))
+            _unescaped(string) if string is not None else float(number or int(byte or hexadecimal, 16))
         )
         position = value.end()
     return Reply(int(transaction), int(link_code) or int(code), tuple(values), crc is not None)
 
 
 def _unescaped(string: str) -> str:
-    return re.sub(
-        r"\\(?:[xX]([0-9a-fA-F]{2})|(.))", lambda one: one[2] or chr(int(one[1], 16)), string
-    )
+    return re.sub(r"\\(?:[xX]([0-9a-fA-F]{2})|(.))", lambda one: one[2] or chr(int(one[1], 16)), string)

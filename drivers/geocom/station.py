@@ -138,9 +138,7 @@ class TotalStation:
                 refusals += refusal.action in (Action.RETRY, Action.UNSUPPORTED)
                 if refusal.action == Action.NOT_FOUND or refusals == 2 or attempt == _ATTEMPTS:
                     plain = refusal.action != Action.UNSUPPORTED
-                    raise NotFoundError(
-                        refusal.words if plain else str(refusal), refusal.code
-                    ) from None
+                    raise NotFoundError(refusal.words if plain else str(refusal), refusal.code) from None
                 if refusal.action == Action.INITIALISE:
                     self._in_step = self._initialised = False
                 self.client.link.control.sleep(1.0 if refusal.action == Action.WAIT else 0)
@@ -209,14 +207,10 @@ class TotalStation:
         reply = self._optional(Rpc.TMC_GetSlopeDistCorr)
         self._tells_corrections = reply is not None
         replies = (
-            [reply]
-            if reply
-            else [self._optional(Rpc.TMC_GetAtmPpm), self._optional(Rpc.TMC_GetPrismCorr)]
+            [reply] if reply else [self._optional(Rpc.TMC_GetAtmPpm), self._optional(Rpc.TMC_GetPrismCorr)]
         )
         ppm, constant = (
-            value
-            for one in replies
-            for value in (_numbers(one, 3 - len(replies)) if one else [0.0])
+            value for one in replies for value in (_numbers(one, 3 - len(replies)) if one else [0.0])
         )
         self._corrections, self._reflectorless = (ppm, constant), reflectorless
         self._initialised = was_initialised
@@ -269,12 +263,7 @@ class TotalStation:
             raise LineError("the instrument's distance corrections have changed")
         ppm, constant = self._corrections
         return Pointing(
-            direction,
-            zenith,
-            distance,
-            ppm,
-            None if self._reflectorless else constant,
-            flaws[reply.code],
+            direction, zenith, distance, ppm, None if self._reflectorless else constant, flaws[reply.code]
         )
 
     def _health(self) -> Health:

@@ -24,9 +24,7 @@ def latest_message(received: tuple[bytes, float] | None, topic: str, stale_after
             )
             age = max(age, (datetime.now(UTC) - sent).total_seconds())
     except (ValueError, TypeError, AttributeError, OverflowError, OSError):
-        raise SensorError(
-            f"the message on {topic} is no JSON object, or its time has no zone"
-        ) from None
+        raise SensorError(f"the message on {topic} is no JSON object, or its time has no zone") from None
     if age > stale_after:
         raise SensorError(f"stale: the last message on {topic} is {age / 60:.0f} min old")
     return message
@@ -35,9 +33,7 @@ def latest_message(received: tuple[bytes, float] | None, topic: str, stale_after
 def read(source: Source) -> Values:
     topic = source.table.topic or ""
     message = latest_message(source.inbox(topic), topic, source.table.stale_after)
-    return {
-        name: float(message[name]) for name in _NAMES if type(message.get(name)) in (int, float)
-    }
+    return {name: float(message[name]) for name in _NAMES if type(message.get(name)) in (int, float)}
 
 
 DRIVER = Driver(read, needs=("topic",))

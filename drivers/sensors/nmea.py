@@ -26,11 +26,7 @@ def parse(line: bytes) -> Values:
         return {}
     fields = match[3].split(b",")
     if match[2] == b"MDA":
-        found = [
-            (fields[place], meaning)
-            for place, meaning in _MDA_FIELDS.items()
-            if place < len(fields)
-        ]
+        found = [(fields[place], meaning) for place, meaning in _MDA_FIELDS.items() if place < len(fields)]
     else:
         groups = zip(*(fields[start::4] for start in range(4)), strict=False)
         found = [
@@ -50,11 +46,7 @@ def read(source: Source) -> Values:
     for line in source.lines(_LISTEN):
         new = parse(line)
         # Some send one value to a sentence, and some have no hygrometer: listen for a full turn.
-        repeats = (
-            new
-            and new.keys() <= values.keys()
-            and {"temperature_c", "pressure_hpa"} <= values.keys()
-        )
+        repeats = new and new.keys() <= values.keys() and {"temperature_c", "pressure_hpa"} <= values.keys()
         values |= new
         if repeats or len(values) == 3:
             break

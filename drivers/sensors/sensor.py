@@ -66,9 +66,5 @@ class Sensor:
             self._last, self._same_since, self._same_count = values, now, 0
         self._same_count += 1
         lasted = now - self._same_since
-        if (
-            self.driver.measures
-            and self._same_count >= _FEWEST_FROZEN
-            and lasted > self.table.frozen_after
-        ):
+        if self.driver.measures and self._same_count >= _FEWEST_FROZEN and lasted > self.table.frozen_after:
             raise SensorError(f"frozen: the very same values for {lasted / 3600:.1f} h")

@@ -30,10 +30,7 @@ def brickworks(site: Site, start: float) -> World:
 
     def movement(time: float) -> np.ndarray:
         day = min(max((time - start) / DAY, _DIGGING_DAY), _FAILURE_DAY - 2)
-        yielded = (
-            math.log((_FAILURE_DAY - _DIGGING_DAY) / (_FAILURE_DAY - day))
-            - (day - _DIGGING_DAY) / 24
-        )
+        yielded = math.log((_FAILURE_DAY - _DIGGING_DAY) / (_FAILURE_DAY - day)) - (day - _DIGGING_DAY) / 24
         sun = math.tau * (time / DAY % 1)
         bending = 3.5 * (1 + sunshine(time)) / 2 * np.array([-math.sin(sun), -math.cos(sun), 0])
         leaning = np.outer(up, yielded * np.array([-7, -6, 0])) + np.outer(up**2, bending)

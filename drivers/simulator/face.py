@@ -65,12 +65,7 @@ class Face:
             return b"%R1P,3080,0:0\r\n"
         fault = self._due(int(request[1]))
         trouble = fault and fault.trouble
-        if fault and trouble in (
-            Trouble.SLEEP,
-            Trouble.REBOOT,
-            Trouble.SILENT_REBOOT,
-            Trouble.SIGN_ON,
-        ):
+        if fault and trouble in (Trouble.SLEEP, Trouble.REBOOT, Trouble.SILENT_REBOOT, Trouble.SIGN_ON):
             self.instrument.restart()
             if trouble in (Trouble.SLEEP, Trouble.REBOOT):
                 self._deaf_until = time.monotonic() + fault.seconds
@@ -104,9 +99,7 @@ class Face:
             return 3081, (0,)
         words = text.split(",") if text else []
         typed = list(zip(types, words, strict=False))
-        if len(words) != len(types) or not all(
-            re.fullmatch(_ARGUMENTS[kind], word) for kind, word in typed
-        ):
+        if len(words) != len(types) or not all(re.fullmatch(_ARGUMENTS[kind], word) for kind, word in typed):
             return 3080, (0,)
         before = self.instrument.spent.total()
         answer = self.instrument.perform(
@@ -134,9 +127,7 @@ class Face:
             case Trouble.CUT:
                 return reply[: len(reply) * 3 // 4]
             case Trouble.GARBLED:
-                place = self._random.choice(
-                    [at for at, byte in enumerate(reply) if chr(byte).isdigit()]
-                )
+                place = self._random.choice([at for at, byte in enumerate(reply) if chr(byte).isdigit()])
                 return reply[:place] + b"%d" % ((reply[place] + 1) % 10) + reply[place + 1 :]
             case Trouble.JUNK:
                 return b"\x00\xfe%R1\xff" + reply

@@ -61,10 +61,7 @@ class Instrument:
             0: ("", lambda: (0,)),
             110: ("", lambda: (0, 1, 50, 0)),
             111: ("i", lambda _: (5,)),
-            2003: (
-                "i",
-                lambda _: (0, *self._angles(), 2e-6, 0, *self.incline, 2e-6, 0, self._face - 1),
-            ),
+            2003: ("i", lambda _: (0, *self._angles(), 2e-6, 0, *self.incline, 2e-6, 0, self._face - 1)),
             2008: ("ii", self._do_measure),
             2107: ("i", lambda _: (0, *self._angles())),
             2108: ("ii", self._simple_measurement),
@@ -76,10 +73,7 @@ class Instrument:
             5035: ("", lambda: (0, 301, 0x40C | (0 if 9051 in self.lacking else 0x800))),
             5039: ("", lambda: (0, self.battery_percent, 1, 1)),
             9027: ("ddibb", self._make_positioning),
-            9028: (
-                "ibb",
-                lambda mode, aim, _: self._make_positioning(*_other_face(self), mode, aim, 0),
-            ),
+            9028: ("ibb", lambda mode, aim, _: self._make_positioning(*_other_face(self), mode, aim, 0)),
             9029: ("ddb", lambda wide, high, _: self._aim((wide, high))),
             9037: ("ddb", lambda wide, high, _: self._aim((wide, high))),
             9051: ("ib", self._search_next),
@@ -139,9 +133,7 @@ class Instrument:
         self.spent["turning"] += TURN_PER_RADIAN * max(swing, abs(zenith - self.zenith))
         self.direction, self.zenith, self._prism = direction % math.tau, zenith, None
 
-    def _make_positioning(
-        self, direction: float, zenith: float, _mode: int, aim: int, _: int
-    ) -> Answer:
+    def _make_positioning(self, direction: float, zenith: float, _mode: int, aim: int, _: int) -> Answer:
         if not (0 <= direction <= math.tau and 0 < zenith < math.tau):
             return (2,)
         if aim and not self.settings[18005][0]:
@@ -201,9 +193,7 @@ class Instrument:
 
     def _surface_range(self) -> float | None:
         direction, zenith = self._in_face_one()
-        read = self.world.as_read(self.station, np.array([[direction, zenith, 100.0]]), self._face)[
-            0
-        ]
+        read = self.world.as_read(self.station, np.array([[direction, zenith, 100.0]]), self._face)[0]
         # The beam leaves where the circles' errors send it, not where they read.
         wrong = (read[0] - self.direction + math.pi) % math.tau - math.pi, read[1] - self.zenith
         beam = direction - wrong[0], zenith - wrong[1] * (3 - 2 * self._face)

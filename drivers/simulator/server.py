@@ -40,9 +40,7 @@ class _Server:
         received = b""
         with suppress(OSError):
             while not self._stop.is_set():
-                ready = select.select([descriptor, rival] if rival else [descriptor], [], [], 0.05)[
-                    0
-                ]
+                ready = select.select([descriptor, rival] if rival else [descriptor], [], [], 0.05)[0]
                 if descriptor not in ready:
                     if ready:
                         break
@@ -63,17 +61,13 @@ class PtyServer(_Server):
 
     def __init__(self, respond: Respond, link: Path) -> None:
         super().__init__(respond)
-        if link.exists() and not (
-            link.is_symlink() and str(link.readlink()).startswith("/dev/pts/")
-        ):
+        if link.exists() and not (link.is_symlink() and str(link.readlink()).startswith("/dev/pts/")):
             raise JobError(f"{link} exists, and may be a real port. Simulate on another name.")
         self._link, self.port = link, str(link)
         try:
             self._ends = self._plug_in()
         except OSError as error:
-            raise JobError(
-                f"cannot create {link}: {error.strerror}. Simulate on another name."
-            ) from None
+            raise JobError(f"cannot create {link}: {error.strerror}. Simulate on another name.") from None
 
     def _plug_in(self) -> tuple[int, int]:
         ours, theirs = os.openpty()

@@ -97,9 +97,7 @@ class World:
         sights[:, 2] = (sights[:, 2] - self.constants) * self._air_scale(time)
         return sights
 
-    def surface_range(
-        self, station: str, direction: float, zenith: float, time: float
-    ) -> float | None:
+    def surface_range(self, station: str, direction: float, zenith: float, time: float) -> float | None:
         """The uncorrected distance to whatever surface the beam meets in face I."""
         pillar = self.pillars[station]
         start, bearing = (
@@ -109,11 +107,7 @@ class World:
         aimed, sight = zenith, np.zeros(3)
         for _ in range(3):  # bends a straight ray until its end is seen under the true angle
             ray = np.array(
-                [
-                    math.sin(aimed) * math.sin(bearing),
-                    math.sin(aimed) * math.cos(bearing),
-                    math.cos(aimed),
-                ]
+                [math.sin(aimed) * math.sin(bearing), math.sin(aimed) * math.cos(bearing), math.cos(aimed)]
             )
             hits = [hit for surface in self.surfaces if (hit := surface.hit(start, ray, time))]
             if not hits:
@@ -133,9 +127,7 @@ class World:
             out, up = radius * np.sin(arc), up - 2 * radius * np.sin(arc / 2) ** 2
         lift = self.curved * self.refraction(time) * out / (2 * _EARTH_RADIUS)
         direction = np.arctan2(east, north) - pillar.orientation - pillar.turn(time)
-        return np.column_stack(
-            [direction % math.tau, np.arctan2(out, up) - lift, np.hypot(out, up)]
-        )
+        return np.column_stack([direction % math.tau, np.arctan2(out, up) - lift, np.hypot(out, up)])
 
     def _air_scale(self, time: float) -> float:
         air = self.air(time)
@@ -178,18 +170,11 @@ class World:
         return clear & ~np.isin(self.names, list(self.hidden)) if self.hidden else clear
 
     def round(
-        self,
-        station: str,
-        time: datetime,
-        names: Iterable[str] | None = None,
-        *,
-        with_weather: bool = False,
+        self, station: str, time: datetime, names: Iterable[str] | None = None, *, with_weather: bool = False
     ) -> Round:
         """One set in both faces, as a cycle would store it, but in an instant."""
         now = time.timestamp()
-        wanted = (
-            np.ones(len(self.names), bool) if names is None else np.isin(self.names, list(names))
-        )
+        wanted = np.ones(len(self.names), bool) if names is None else np.isin(self.names, list(names))
         seen = self.visible() & wanted
         rows, sights = np.flatnonzero(seen), self.prism_sights(station, now)
         readings = [

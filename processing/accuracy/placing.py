@@ -53,14 +53,10 @@ def candidates(area: np.ndarray, count: int) -> tuple[np.ndarray, float]:
         float((high - low).max()) / 700,
         1e-3,
     )
-    axes = (
-        np.arange(start + spacing / 2, end, spacing) for start, end in zip(low, high, strict=True)
-    )
+    axes = (np.arange(start + spacing / 2, end, spacing) for start, end in zip(low, high, strict=True))
     places = np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2)
     return places[
-        np.concatenate(
-            [inside(some, area) for some in np.array_split(places, len(places) // 5000 + 1)]
-        )
+        np.concatenate([inside(some, area) for some in np.array_split(places, len(places) // 5000 + 1)])
     ], spacing
 
 
@@ -108,9 +104,7 @@ def displacement_covariances(
         * (length * np.maximum(np.sin(zenith), 1e-3))[:, None]
     )
     down = (
-        np.column_stack(
-            [np.cos(zenith) * np.sin(bearing), np.cos(zenith) * np.cos(bearing), -np.sin(zenith)]
-        )
+        np.column_stack([np.cos(zenith) * np.sin(bearing), np.cos(zenith) * np.cos(bearing), -np.sin(zenith)])
         * length[:, None]
     )
     by_reading = np.stack([across, down, offsets / np.maximum(length, 1e-9)[:, None]], axis=2)
@@ -120,15 +114,11 @@ def displacement_covariances(
         offsets * air_sigmas[0],
         down * (length * np.sin(zenith) / (2 * EARTH_RADIUS) * air_sigmas[1])[:, None],
     ]
-    follow = np.concatenate(
-        [np.broadcast_to(np.eye(3), own.shape), np.stack([across, *air], axis=2)], axis=2
-    )
+    follow = np.concatenate([np.broadcast_to(np.eye(3), own.shape), np.stack([across, *air], axis=2)], axis=2)
     shape = (len(stations), len(prisms), 3)
     weighted = (inverse_3x3(own) @ follow).reshape(*shape, 6) * holding[:, :, None, None]
     follow = follow.reshape(*shape, 6)
-    normals = follow.reshape(len(stations), -1, 6).swapaxes(1, 2) @ weighted.reshape(
-        len(stations), -1, 6
-    )
+    normals = follow.reshape(len(stations), -1, 6).swapaxes(1, 2) @ weighted.reshape(len(stations), -1, 6)
     cofactors = np.linalg.inv(normals + np.diag([1e-3] * 4 + [1, 1]))
     return own.reshape(*shape, 3) + follow @ cofactors[:, None] @ follow.swapaxes(2, 3)
 

@@ -39,9 +39,7 @@ def series_entry(values: list[float]) -> Document:
 def scatter_entry(series: dict[str, list[float]], confidence: float = 0.95) -> Document:
     for name, values in series.items():
         if len(values) < 2 or np.ptp(values) < 1e-7:
-            raise InputError(
-                f"the series {name} has no scatter. Give it two or more values that differ."
-            )
+            raise InputError(f"the series {name} has no scatter. Give it two or more values that differ.")
     if len(series) < 2:
         raise InputError("there is nothing to compare. Give two or more series.")
     entries = {name: series_entry(values) for name, values in series.items()}
@@ -52,13 +50,6 @@ def scatter_entry(series: dict[str, list[float]], confidence: float = 0.95) -> D
     # A bias between the series needs an analysis of variance; their scatter does not show it.
     between = counts @ (means - np.average(means, weights=counts)) ** 2 / (len(counts) - 1)
     chance = float(
-        special.fdtrc(
-            len(counts) - 1, counts.sum() - len(counts), between / tests["pooled_sigma"] ** 2
-        )
+        special.fdtrc(len(counts) - 1, counts.sum() - len(counts), between / tests["pooled_sigma"] ** 2)
     )
-    return {
-        "series": entries,
-        **tests,
-        "means_p": round(chance, 6),
-        "means_differ": chance < 1 - confidence,
-    }
+    return {"series": entries, **tests, "means_p": round(chance, 6), "means_differ": chance < 1 - confidence}

@@ -51,14 +51,10 @@ def as_planned(survey: Survey) -> Survey:
     values = starting_values(network)
     misclosure = np.nan_to_num(Equations(network.observations).at(values).misclosure)
     exact = replace(network.observations, value=network.observations.value - misclosure)
-    return replace(
-        survey, network=replace(network, values=values, observations=exact), aposteriori=False
-    )
+    return replace(survey, network=replace(network, values=values, observations=exact), aposteriori=False)
 
 
-def network_design(
-    survey: Survey, tolerance: float | None = None, confidence: float = 0.99
-) -> Document:
+def network_design(survey: Survey, tolerance: float | None = None, confidence: float = 0.99) -> Document:
     adjustment = adjust(as_planned(survey))
     solution, report = adjustment.solution, adjustment_report(adjustment)
     network, observations = solution.network, solution.network.observations
@@ -69,11 +65,7 @@ def network_design(
     ]
     points = {
         network.point_names[point]: _point_entry(
-            solution,
-            int(point),
-            labels,
-            float(np.median(angles)) if len(angles) else ARCSEC,
-            confidence,
+            solution, int(point), labels, float(np.median(angles)) if len(angles) else ARCSEC, confidence
         )
         for point in np.flatnonzero(network.free[: len(network.point_names)].any(axis=1))
     }
@@ -90,9 +82,7 @@ def network_design(
     sides = [
         {"between": network.names_of(pair)}
         | side_entry(solution.values[pair[1]] - solution.values[pair[0]], relative)
-        for pair, relative in zip(
-            pairs, relative_covariance(solution.covariance, pairs), strict=True
-        )
+        for pair, relative in zip(pairs, relative_covariance(solution.covariance, pairs), strict=True)
     ]
     # The more the others check an observation, the less its loss would cost.
     redundancy = adjustment.quality.redundancy
@@ -122,9 +112,7 @@ def network_design(
     }
     design["control"] = {
         names[node]: rounded(solution.values[node], 4)
-        for node in np.flatnonzero(
-            survey.active[: len(names), 0] & ~survey.network.free[: len(names), 0]
-        )
+        for node in np.flatnonzero(survey.active[: len(names), 0] & ~survey.network.free[: len(names), 0])
     }
     if tolerance and points:
         worst = max(point["detectable_mm"] for point in points.values())
@@ -141,9 +129,7 @@ def _point_entry(
 ) -> Document:
     covariance, free = solution.covariance.blocks[point], solution.network.free[point]
     # A movement shows in the difference of two such surveys.
-    detectable = Estimate(np.zeros(free.sum()), 2 * covariance[np.ix_(free, free)]).detectable(
-        confidence
-    )
+    detectable = Estimate(np.zeros(free.sum()), 2 * covariance[np.ix_(free, free)]).detectable(confidence)
     entry = {
         "position_m": rounded(solution.values[point], 4),
         "cov_mm2": rounded(covariance / MM**2, 8),
@@ -166,11 +152,7 @@ def _point_entry(
         rows, gradients, 1 / np.maximum(np.hypot(*weighted.T), 1e-12), strict=True
     ):
         is_angle = ANGULAR[observations.kind[row]]
-        size = (
-            {"arcsec_per_mm": round(float(np.hypot(east, north)) * MM / ARCSEC, 6)}
-            if is_angle
-            else {}
-        )
+        size = {"arcsec_per_mm": round(float(np.hypot(east, north)) * MM / ARCSEC, 6)} if is_angle else {}
         if observations.kind[row] != Kind.ZENITH or half_width < 1:
             # The observation confines the point to a strip square to its gradient: its lines of extreme position.
             strip = {

@@ -13,9 +13,7 @@ from ..units import ARCSEC, DEGREE, MM
 CRITERIA = {
     "E": lambda variances: np.sqrt(variances[..., -1]),  # the worst direction
     "A": lambda variances: np.sqrt(variances.sum(axis=-1)),  # the radial error
-    "D": lambda variances: (
-        np.prod(variances, axis=-1) ** (0.5 / variances.shape[-1])
-    ),  # the region's size
+    "D": lambda variances: np.prod(variances, axis=-1) ** (0.5 / variances.shape[-1]),  # the region's size
     "I": lambda variances: variances[..., -1] / variances[..., 0],  # the condition number
 }
 
@@ -79,9 +77,7 @@ def space_entry(covariance: np.ndarray) -> Document:
     return {
         "sigma_height_mm": rounded(np.sqrt(max(covariance[2, 2], 0)) / MM, 6),
         "ellipsoid": {"axes_mm": rounded(lengths / MM, 6), "directions": rounded(directions, 6)},
-        "circles": {
-            name: error_circle(covariance[np.ix_(axes, axes)]) for name, axes in planes.items()
-        },
+        "circles": {name: error_circle(covariance[np.ix_(axes, axes)]) for name, axes in planes.items()},
         "radial_3d_mm": rounded(criterion("A", covariance) / MM, 6),
         "radial_3d_with_correlation_mm": rounded(np.sqrt(np.abs(covariance).sum()) / MM, 6),
     }
@@ -110,11 +106,7 @@ def quadratic_polygon(weighted_rows: np.ndarray) -> np.ndarray:
 
 def polygon_entry(covariance: np.ndarray, weighted_rows: np.ndarray | None) -> Document:
     """Drawn from the rows where they alone fix the point; else only summed, from its covariance."""
-    rows = (
-        np.linalg.cholesky(np.linalg.inv(covariance[:2, :2])).T
-        if weighted_rows is None
-        else weighted_rows
-    )
+    rows = np.linalg.cholesky(np.linalg.inv(covariance[:2, :2])).T if weighted_rows is None else weighted_rows
     sides = quadratic_polygon(rows * MM)
     vertices = np.cumsum(np.r_[0, sides])
     return {

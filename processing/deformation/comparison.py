@@ -55,24 +55,18 @@ def compare(
             raise InputError(
                 f'The reference "{name}" is not determined in both surveys. {suggestion(name, common.names)}'
             )
-    candidates = np.array(
-        [common.names.index(name) for name in dict.fromkeys(references or common.names)]
-    )
+    candidates = np.array([common.names.index(name) for name in dict.fromkeys(references or common.names)])
     candidates = candidates[
         np.unique(np.linspace(0, len(candidates) - 1, MOST_CANDIDATES).round().astype(int))
     ]
     stability = _stability(common, candidates, confidence)
     if len(stability.stable.nodes):  # a large movement skews the first fit, so fit again without it
-        after = _brought_onto(
-            before, after, [common.names[node] for node in stability.stable.nodes]
-        )
+        after = _brought_onto(before, after, [common.names[node] for node in stability.stable.nodes])
         common = _common(before, after)
         stability = _stability(common, candidates, confidence)
 
     difference, stable = common.difference, stability.stable
-    placement = (
-        joint_placement(difference, stable) if joint else rigid_placement(difference, stable.nodes)
-    )
+    placement = joint_placement(difference, stable) if joint else rigid_placement(difference, stable.nodes)
     factor = common.variance_factor
     if joint and before.aposteriori and after.aposteriori:
         factor = _variance_factor([before, after], stable.quadratic_form * factor, stable.rank)
@@ -98,9 +92,7 @@ def compare(
 
 
 def _stability(common: _Common, candidates: np.ndarray, confidence: float) -> Stability:
-    return find_stable(
-        common.difference, common.positions, candidates, 1 - confidence, _EACH_FALSE_ALARM
-    )
+    return find_stable(common.difference, common.positions, candidates, 1 - confidence, _EACH_FALSE_ALARM)
 
 
 def _freed(survey: Survey, values: np.ndarray | None = None) -> Survey:
@@ -123,9 +115,7 @@ def _brought_onto(before: Adjustment, after: Adjustment, marks: list[str] | None
     fit = fit_rigid if DISTANCES[observations.kind].any() else fit_similarity
     for part in floating_parts(after.solution):
         plan, height = (part[~np.isnan(onto[part, axis])] for axis in (0, 2))
-        plan, height = (
-            one[chosen[one]] if chosen[one].sum() > 1 else one for one in (plan, height)
-        )
+        plan, height = (one[chosen[one]] if chosen[one].sum() > 1 else one for one in (plan, height))
         places, heights = to_plane(values[part]), values[part, 2]
         if len(plan) > 1:
             turn, shift = fit(to_plane(values[plan]), to_plane(onto[plan]))
@@ -139,16 +129,11 @@ def _brought_onto(before: Adjustment, after: Adjustment, marks: list[str] | None
 
 def _determined(adjustment: Adjustment) -> np.ndarray:
     solution = adjustment.solution
-    return np.where(solution.network.free, solution.values, np.nan)[
-        : len(solution.network.point_names)
-    ]
+    return np.where(solution.network.free, solution.values, np.nan)[: len(solution.network.point_names)]
 
 
 def _common(before: Adjustment, after: Adjustment) -> _Common:
-    rows = [
-        {name: row for row, name in enumerate(one.survey.network.point_names)}
-        for one in (before, after)
-    ]
+    rows = [{name: row for row, name in enumerate(one.survey.network.point_names)} for one in (before, after)]
     earlier, later = _determined(before), _determined(after)
     names = [
         name
@@ -156,9 +141,7 @@ def _common(before: Adjustment, after: Adjustment) -> _Common:
         if name in rows[1] and not np.isnan(later[rows[1][name]] - earlier[row]).all()
     ]
     if len(names) < 2:
-        raise InputError(
-            "The two surveys have fewer than two points in common. Check that the names agree."
-        )
+        raise InputError("The two surveys have fewer than two points in common. Check that the names agree.")
     nodes = [np.array([one[name] for name in names]) for one in rows]
     change = later[nodes[1]] - earlier[nodes[0]]
     known = ~np.isnan(change)
@@ -186,9 +169,7 @@ def _span(columns: np.ndarray, tolerance: float) -> np.ndarray:
     return basis[:, strength > tolerance * strength.max(initial=0)]
 
 
-def _variance_factor(
-    adjustments: list[Adjustment], squares: float = 0.0, freedom: int = 0
-) -> float:
+def _variance_factor(adjustments: list[Adjustment], squares: float = 0.0, freedom: int = 0) -> float:
     squares += sum(one.solution.chi_square for one in adjustments)
     freedom += sum(one.solution.degrees_of_freedom for one in adjustments)
     return max(squares / freedom, _LEAST_VARIANCE_FACTOR)
@@ -214,8 +195,7 @@ def _point_entries(
         entries[name] = {
             "d_mm": one and rounded((moved.value[number] + blank) / MM, 4),
             "sd_mm": one and rounded((moved[number].sigma + blank) / MM, 4),
-            "cov_mm2": one
-            and rounded((moved.covariance[number] + blank + blank[:, None]) / MM**2, 6),
+            "cov_mm2": one and rounded((moved.covariance[number] + blank + blank[:, None]) / MM**2, 6),
             "quadratic_form": one and rounded(one.quadratic_form(), 4),
             "significant": one and bool(one.significant(confidence)),
         }
@@ -264,7 +244,5 @@ def _warnings(
     if len(stability.stable.nodes) < 3:
         warnings.append("Fewer than three marks kept still, so little checks the datum.")
     if unplaced := [name for name, axes in zip(names, known, strict=True) if not axes.any()]:
-        warnings.append(
-            f"No stable marks place {listing(unplaced)}; only their distances can be compared."
-        )
+        warnings.append(f"No stable marks place {listing(unplaced)}; only their distances can be compared.")
     return warnings

@@ -34,9 +34,7 @@ class Congruence:
         known = difference.known[nodes].ravel()
         motions = difference.motions[nodes][difference.known[nodes]]
         basis, strength, _ = np.linalg.svd(motions)
-        shapes = np.zeros(
-            (len(known), len(basis) - np.sum(strength > 1e-7 * strength.max(initial=0)))
-        )
+        shapes = np.zeros((len(known), len(basis) - np.sum(strength > 1e-7 * strength.max(initial=0))))
         shapes[known] = basis[:, len(basis) - shapes.shape[1] :]
         covariance = shapes.T @ difference.covariance.joint(nodes) @ shapes
         weight = shapes @ np.linalg.solve(covariance, shapes.T)

@@ -16,9 +16,7 @@ def relative_covariance(covariance: Covariance, pairs: np.ndarray) -> np.ndarray
     return _END_LESS_START @ covariance.joint(pairs) @ _END_LESS_START.T
 
 
-def lengths(
-    positions: np.ndarray, relative: np.ndarray, loose: np.ndarray, pairs: np.ndarray
-) -> Estimate:
+def lengths(positions: np.ndarray, relative: np.ndarray, loose: np.ndarray, pairs: np.ndarray) -> Estimate:
     """Slope distances. They need no datum, only that no `loose` motion parts the two marks."""
     offsets = _across(positions, pairs)
     length = np.linalg.norm(offsets, axis=1, keepdims=True)
@@ -30,11 +28,7 @@ def lengths(
 
 
 def length_changes(
-    earlier: np.ndarray,
-    later: np.ndarray,
-    relative: np.ndarray,
-    loose: np.ndarray,
-    pairs: np.ndarray,
+    earlier: np.ndarray, later: np.ndarray, relative: np.ndarray, loose: np.ndarray, pairs: np.ndarray
 ) -> Estimate:
     now = lengths(later, relative, loose, pairs)
     before = np.linalg.norm(_across(earlier, pairs), axis=1, keepdims=True)
@@ -70,15 +64,9 @@ def pair_entries(movement: Movement, pairs: np.ndarray, confidence: float) -> li
             for moved, is_known in zip(tested.significant(confidence), known, strict=True)
         ],
         "detectable_mm": rounded(np.where(known, tested.detectable(confidence), np.nan) / MM, 3),
-        **in_mm(
-            "convergence_mm", "convergence_sigma_mm", -opening.value[:, 0], opening.sigma[:, 0]
-        ),
-        **in_mm(
-            "differential_settlement_mm", "differential_settlement_sigma_mm", -rise, rise_sigma
-        ),
-        **in_mm(
-            "distortion_mm_per_m", "distortion_sigma_mm_per_m", -rise / span, rise_sigma / span
-        ),
+        **in_mm("convergence_mm", "convergence_sigma_mm", -opening.value[:, 0], opening.sigma[:, 0]),
+        **in_mm("differential_settlement_mm", "differential_settlement_sigma_mm", -rise, rise_sigma),
+        **in_mm("distortion_mm_per_m", "distortion_sigma_mm_per_m", -rise / span, rise_sigma / span),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 

@@ -107,9 +107,7 @@ class Recall:
         self, nodes: np.ndarray, positions: Estimate, sight_axes: np.ndarray, factors: np.ndarray
     ) -> tuple["Recall", np.ndarray]:
         """Itself brought up to date, and for these nodes the squared changes in stated sigmas."""
-        change = Estimate(positions.value - self.position[nodes], positions.covariance).mapped(
-            sight_axes
-        )
+        change = Estimate(positions.value - self.position[nodes], positions.covariance).mapped(sight_axes)
         stated = change.sigma**2 / factors
         squares = change.value**2 / np.maximum(stated + self.variance[nodes], 1e-16)
         recall = Recall(self.position.copy(), self.variance.copy(), self.age.copy())

@@ -78,15 +78,7 @@ def place(
     points = len(solution.network.point_names)
     shift = float(np.abs(correction[:points]).max(initial=0))
     return Placed(
-        values - correction,
-        placement,
-        loose,
-        verdict,
-        anchors,
-        baseline_own,
-        factor,
-        newcomers,
-        shift,
+        values - correction, placement, loose, verdict, anchors, baseline_own, factor, newcomers, shift
     )
 
 
@@ -94,9 +86,7 @@ def _shares_a_part(solution: Solution, new: np.ndarray, anchored: np.ndarray) ->
     """Whether a station sees both kinds: then too few references agree, and the file is no cure."""
     observations = solution.network.observations
     sighted = observations.station != NONE
-    stations = (
-        observations.station[sighted & kind[observations.target]] for kind in (new, anchored)
-    )
+    stations = (observations.station[sighted & kind[observations.target]] for kind in (new, anchored))
     return bool(np.isin(*stations).any())
 
 

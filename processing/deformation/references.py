@@ -59,9 +59,7 @@ def judge(
     return Verdict(stability, jumped, stable.nodes[creeping], len(candidates))
 
 
-def _creeping(
-    difference: Difference, epoch_own: np.ndarray, nodes: np.ndarray, watch: Watch
-) -> np.ndarray:
+def _creeping(difference: Difference, epoch_own: np.ndarray, nodes: np.ndarray, watch: Watch) -> np.ndarray:
     """The same test on the running means, which are steadier than any one epoch."""
     none = np.zeros(len(nodes), bool)
     if len(nodes) < 3 or watch.count[nodes].max() < 3:
@@ -71,10 +69,7 @@ def _creeping(
     own = whole.own + epoch_own[nodes] * (left_over - 1)[:, None, None]
     known = difference.known[nodes]
     means = Difference(
-        watch.mean[nodes] * known,
-        known,
-        Covariance(own, whole.left, whole.right),
-        difference.motions[nodes],
+        watch.mean[nodes] * known, known, Covariance(own, whole.left, whole.right), difference.motions[nodes]
     )
     shares = Congruence.of(means, np.arange(len(nodes))).each(CREEP_FALSE_ALARM)
     return np.arange(len(nodes)) == np.argmax(shares) if shares.max() > 1 else none

@@ -23,11 +23,7 @@ class Stability:
 
 
 def find_stable(
-    difference: Difference,
-    positions: np.ndarray,
-    candidates: np.ndarray,
-    of_set: float,
-    of_each: float,
+    difference: Difference, positions: np.ndarray, candidates: np.ndarray, of_set: float, of_each: float
 ) -> Stability:
     """`of_set` and `of_each` are the false-alarm rates of the whole set's test, and of each mark's."""
     levels = of_set, of_each
@@ -57,9 +53,7 @@ def find_stable(
     return Stability(min(best, key=lambda one: one.quadratic_form), len(best) > 1)
 
 
-def normalised_changes(
-    difference: Difference, positions: np.ndarray, nodes: np.ndarray
-) -> np.ndarray:
+def normalised_changes(difference: Difference, positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The matrix of distance changes in their sigmas; NaN where the marks share no frame."""
     upper = np.triu_indices(len(nodes), 1)
     dense = difference.covariance.joint(nodes).reshape(len(nodes), 3, len(nodes), 3)

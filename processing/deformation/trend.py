@@ -148,9 +148,7 @@ def forecast(series: Series, row: int, along: np.ndarray, unit_variance: float) 
     best = int(np.argmin(squares))
     excess = max(squares[best] / (used.sum() - 3), 1)
     # A curve that explains little of the movement is a swing or a step, not a run to failure.
-    if best in (0, len(horizons) - 1) or (
-        excess > 2 and explained[best] < 0.98 * weight @ moved**2
-    ):
+    if best in (0, len(horizons) - 1) or (excess > 2 and explained[best] < 0.98 * weight @ moved**2):
         return None
     fitting = np.flatnonzero(squares <= squares[best] + chi_square_limit(1, 0.05) * excess)
     latest = float(horizons[fitting[-1] + 1]) if fitting[-1] + 1 < len(horizons) else None

@@ -8,13 +8,7 @@ import numpy as np
 from ..errors import InputError, listing
 from ..statistics import normal_limit, per_test, tau_limit
 from ..units import CC
-from .diagnosis import (
-    NEAR_DANGER_CIRCLE,
-    ON_DANGER_CIRCLE,
-    floating_parts,
-    hinged_components,
-    resections,
-)
+from .diagnosis import NEAR_DANGER_CIRCLE, ON_DANGER_CIRCLE, floating_parts, hinged_components, resections
 from .equations import Equations
 from .model import ANGULAR, NEEDS_HEIGHT, NEEDS_PLAN, NONE, ORIENTATION, Kind, Network
 from .quality import Quality, assess, variance_components
@@ -116,9 +110,7 @@ def _reweighted(adjuster: "_Adjuster", adjustment: Adjustment) -> Adjustment:
     kind = adjustment.survey.network.observations.kind
     for _ in range(_MOST_REWEIGHTINGS):
         group = kind[adjustment.rows]
-        factor, share = variance_components(
-            adjustment.solution, adjustment.quality, group, len(Kind)
-        )
+        factor, share = variance_components(adjustment.solution, adjustment.quality, group, len(Kind))
         factor = np.where((share >= 2) & (factor > 1e-4), factor, 1)
         if np.allclose(factor, 1, atol=0.002):
             break
@@ -196,9 +188,7 @@ class _Adjuster:
         warnings = list(self._warnings)
         if len(parts := floating_parts(solution)) > 1:
             pieces = "; ".join(listing(network.names_of(part), 4) for part in parts)
-            warnings.append(
-                f"No observation joins these parts, so each has its own datum: {pieces}."
-            )
+            warnings.append(f"No observation joins these parts, so each has its own datum: {pieces}.")
         return Adjustment(
             self._survey, solution, assess(solution), np.flatnonzero(self._used),
             dict(self._dropped), dict(self._undetermined), tuple(warnings),
@@ -286,9 +276,7 @@ class _Adjuster:
         held = (self._survey.active & ~self._network.free).any() or self._network.datum.any()
         remedy = "Check the observations, and that the datum has enough points."
         if not held:
-            remedy = (
-                'The network needs a datum: fix points (fix="xyz") or constrain them (adj="XYZ").'
-            )
+            remedy = 'The network needs a datum: fix points (fix="xyz") or constrain them (adj="XYZ").'
         return " ".join(["Nothing can be adjusted.", *lines, remedy])
 
 

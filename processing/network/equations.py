@@ -6,16 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ..units import EARTH_RADIUS, wrap
-from .model import (
-    ANGULAR,
-    DISTANCES,
-    HORIZONTAL_ANGLES,
-    ORIENTATION,
-    REFRACTION,
-    SCALE,
-    Kind,
-    Observations,
-)
+from .model import ANGULAR, DISTANCES, HORIZONTAL_ANGLES, ORIENTATION, REFRACTION, SCALE, Kind, Observations
 
 _SHORTEST = 1e-9  # keeps a plumb sight, which has no bearing, from dividing by zero
 

@@ -32,9 +32,7 @@ class Clues:
         best: list[tuple[float, complex]] = []
         for one, other in islice(combinations(loci, 2), _MOST_PAIRS):
             crossings = [
-                place
-                for place in _crossings(one, other)
-                if min(abs(place - end) for end in known) > 1e-4
+                place for place in _crossings(one, other) if min(abs(place - end) for end in known) > 1e-4
             ]
             scored = sorted(((self._misfit(place), place) for place in crossings), key=_first)
             clear = len(scored) == 1 or (scored and scored[1][0] > 3 * scored[0][0] + 0.02)

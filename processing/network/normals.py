@@ -136,11 +136,7 @@ class Layout:
 
 
 def _outer_sum(
-    rows: np.ndarray,
-    left: np.ndarray,
-    columns: np.ndarray,
-    right: np.ndarray,
-    shape: tuple[int, int],
+    rows: np.ndarray, left: np.ndarray, columns: np.ndarray, right: np.ndarray, shape: tuple[int, int]
 ) -> np.ndarray:
     """The sum of the outer products of sparse vectors, given by their indexes and values."""
     places = (rows * shape[1])[:, :, None] + columns[:, None, :]
@@ -170,8 +166,4 @@ def eliminate(normals: Normals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     flat = (3 * len(follow), len(normals.tied))
     if not len(follow):
         return own_inverse, follow, normals.tied
-    return (
-        own_inverse,
-        follow,
-        normals.tied + normals.coupling.reshape(flat).T @ follow.reshape(flat),
-    )
+    return (own_inverse, follow, normals.tied + normals.coupling.reshape(flat).T @ follow.reshape(flat))

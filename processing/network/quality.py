@@ -56,9 +56,7 @@ def assess(solution: Solution) -> Quality:
         redundancy[batch.rows] = 1 - np.einsum("gii->gi", explained)
         weight[batch.rows] = np.einsum("gii->gi", batch.matrix)
         # The variance of the weighted residual: the diagonal of P Qvv P.
-        strength[batch.rows] = weight[batch.rows] - np.einsum(
-            "gij,gji->gi", batch.matrix, explained
-        )
+        strength[batch.rows] = weight[batch.rows] - np.einsum("gij,gji->gi", batch.matrix, explained)
     checked = strength > UNCHECKED * weight
     sigma = np.sqrt(np.where(checked, strength, np.nan))
     return Quality(

@@ -137,9 +137,7 @@ def _points(adjustment: Adjustment) -> Document:
         rounded(in_file.value, 7), rounded(in_file.sigma, 5), rounded(in_file.covariance, 8),
         *_regions(covariance, to_file), strict=True,
     ):  # fmt: skip
-        point: Document = (
-            {"x": x, "y": y, "sx_mm": sx, "sy_mm": sy, "ellipse": flat} if plan else {}
-        )
+        point: Document = {"x": x, "y": y, "sx_mm": sx, "sy_mm": sy, "ellipse": flat} if plan else {}
         if height:
             point |= {"z": z, "sz_mm": sz}
         if plan and height:
@@ -206,9 +204,7 @@ def _variance_components(adjustment: Adjustment) -> Document:
         types[kind]: {
             "observations": int(np.sum(used.kind == kind)),
             "redundancy": rounded(share[kind], 3),
-            "sigma_ratio": rounded(
-                np.sqrt(factor[kind]) * np.median(changed[used.kind == kind]), 4
-            ),
+            "sigma_ratio": rounded(np.sqrt(factor[kind]) * np.median(changed[used.kind == kind]), 4),
         }
         for kind in np.unique(used.kind)
     }

@@ -164,9 +164,7 @@ def _datum_motions(network: Network, motions: np.ndarray, datum: np.ndarray) -> 
     return held
 
 
-def _change(
-    layout: Layout, linearised: Linearised, network: Network, step: np.ndarray
-) -> np.ndarray:
+def _change(layout: Layout, linearised: Linearised, network: Network, step: np.ndarray) -> np.ndarray:
     """How much a step changes each computed observation."""
     step = np.concatenate([step, np.zeros((1, 3))])
     of_others = step.take(layout.equations.others, axis=0).reshape(linearised.by_others.shape)
@@ -176,9 +174,7 @@ def _change(
     )
 
 
-def _covariance(
-    layout: Layout, cofactors: Cofactors, motions: np.ndarray, datum: np.ndarray
-) -> Covariance:
+def _covariance(layout: Layout, cofactors: Cofactors, motions: np.ndarray, datum: np.ndarray) -> Covariance:
     covariance = Covariance(
         layout.spread(cofactors.own, np.zeros((layout.size, 3))),
         layout.spread(cofactors.follow, np.eye(layout.size)),

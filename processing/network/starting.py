@@ -222,9 +222,7 @@ class _Search:
             return min(placed, key=lambda places: np.abs(places - known)[common].sum())
         north = local.orientations[self._lines.north_fan]
         anchors = np.count_nonzero(~np.isnan(known[: len(self._network.point_names)]))
-        if anchors > common.sum() * (1 if np.isnan(north) else anchors) or (
-            may_mirror and anchors > 1
-        ):
+        if anchors > common.sum() * (1 if np.isnan(north) else anchors) or (may_mirror and anchors > 1):
             return None
         # The network is free to turn, or an azimuth turns it: one point, or none, places it.
         turned = local.places * np.exp(-1j * np.nan_to_num(north))

@@ -11,10 +11,7 @@ _COMPASS = {"e": (1, 0, 0), "w": (-1, 0, 0), "n": (0, 1, 0), "s": (0, -1, 0)}
 AXES = ("ne", "sw", "es", "wn", "en", "nw", "se", "ws")
 
 # So wide that they only keep an unknown that nothing measures from being singular.
-_WIDE_PRIORS = {
-    SCALE: (Kind.SCALE_PRIOR, 10_000, PPM),
-    REFRACTION: (Kind.REFRACTION_PRIOR, 1000, 1),
-}
+_WIDE_PRIORS = {SCALE: (Kind.SCALE_PRIOR, 10_000, PPM), REFRACTION: (Kind.REFRACTION_PRIOR, 1000, 1)}
 
 
 def axes_matrix(axes: str) -> np.ndarray:
@@ -39,9 +36,7 @@ class Survey:
     def with_setup_unknown(self, component: int) -> "Survey":
         """The survey with `SCALE` or `REFRACTION` unknown at each set-up that could show it."""
         observations = self.network.observations
-        shows = (
-            DISTANCES[observations.kind] if component == SCALE else observations.kind == Kind.ZENITH
-        )
+        shows = DISTANCES[observations.kind] if component == SCALE else observations.kind == Kind.ZENITH
         setups = np.unique(observations.setup[shows & (observations.setup != NONE)])
         kind, sigma, unit = _WIDE_PRIORS[component]
         priors = Observations.of(kind, 0, sigma * unit, setup=setups)

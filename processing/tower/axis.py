@@ -95,14 +95,10 @@ def _section_entry(axis: Axis, number: int) -> Document:
 
 def _at_full_height(tower: Tower, tilt: Estimate | None, rise: float) -> Estimate | None:
     """It takes the axis to be straight."""
-    return (
-        tilt.mapped(np.eye(2) * tower.height / rise) if tilt and tower.height and rise > 0 else None
-    )
+    return tilt.mapped(np.eye(2) * tower.height / rise) if tilt and tower.height and rise > 0 else None
 
 
-def _tilt_entry(
-    name: str, tower: Tower, tilt: Estimate | None, rise: float, confidence: float
-) -> Document:
+def _tilt_entry(name: str, tower: Tower, tilt: Estimate | None, rise: float, confidence: float) -> Document:
     tested = tilt
     if tilt and tower.sections[0].shape == Shape.WALL:  # a wall leans in one dimension only
         tested = tilt.mapped(np.linalg.eigh(tilt.covariance)[1].T[1:])
@@ -113,9 +109,7 @@ def _tilt_entry(
         polar = tilt.mapped(turned_to(angle)[:2, :2])
         length = Estimate(polar.value[:1], polar.covariance[:1, :1])
         if significant:
-            bearing = Estimate(
-                np.array([angle % (2 * np.pi)]), polar.covariance[1:, 1:] / length.value**2
-            )
+            bearing = Estimate(np.array([angle % (2 * np.pi)]), polar.covariance[1:, 1:] / length.value**2)
     relative = length.mapped(np.eye(1) / rise) if length and rise > 0 else None
     entry = {
         **vector_mm(name, tilt),
@@ -147,18 +141,12 @@ def leg_entries(tower: Tower, corners: np.ndarray, covariance: np.ndarray) -> li
             length = float(np.linalg.norm(end - start))
             along = (end - start) / length
             share, across = (point - start) @ along / length, np.eye(3) - np.outer(along, along)
-            rows = (
-                3 * (legs * np.array([low, middle, high]) + leg)[:, None] + np.arange(3)
-            ).ravel()
+            rows = (3 * (legs * np.array([low, middle, high]) + leg)[:, None] + np.arange(3)).ravel()
             jacobian = np.hstack([(share - 1) * across, across, -share * across])
             offset = propagate(across @ (point - start), jacobian, covariance[rows[:, None], rows])
             bow = float(np.linalg.norm(offset.value)) / length
             entries.append(
-                {
-                    "leg": int(leg) + 1,
-                    "section": tower.sections[middle].name,
-                    **vector_mm("offset", offset),
-                }
+                {"leg": int(leg) + 1, "section": tower.sections[middle].name, **vector_mm("offset", offset)}
                 | {"length_m": rounded(length, 3), "share_of_limit": rounded(bow / LEG_BOW, 4)}
             )
     return entries

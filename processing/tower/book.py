@@ -56,9 +56,7 @@ class Outline:
     radius: float | None = None  # to a corner; of a column, half its depth
     radius_sigma: float = 0.0
     corners: tuple[float, ...] = ()  # their bearings from the first
-    rotation: float | None = (
-        None  # the first corner's bearing by design; of a face, its inward normal
-    )
+    rotation: float | None = None  # the first corner's bearing by design; of a face, its inward normal
     taper: float = 0.0
     kink: bool = False
 

@@ -43,9 +43,7 @@ class TowerFit:
         self.epochs = list(dict.fromkeys(sight.epoch for sight in book.sights))
         self._orientations = {
             epoch: {
-                name: orientation_guess(
-                    book, name, [one for one in book.sights if one.epoch == epoch]
-                )
+                name: orientation_guess(book, name, [one for one in book.sights if one.epoch == epoch])
                 for name in book.posts
             }
             for epoch in self.epochs
@@ -71,12 +69,10 @@ class TowerFit:
             )
         self.origin = centres[0] if centres else 0j  # numerical derivatives want small coordinates
         places = {
-            key: 0j if guess.centre is None else guess.centre - self.origin
-            for key, guess in guesses.items()
+            key: 0j if guess.centre is None else guess.centre - self.origin for key, guess in guesses.items()
         }
         heights = {
-            key: self._height(key, guess.height, places[key], guess.radius)
-            for key, guess in guesses.items()
+            key: self._height(key, guess.height, places[key], guess.radius) for key, guess in guesses.items()
         }
         self.order = sorted(book.outlines, key=lambda name: heights[self.epochs[0], name])
         for key, guess in guesses.items():
@@ -93,18 +89,14 @@ class TowerFit:
             return height + (abs(centre + self.origin - complex(north, east)) - radius) / math.tan(
                 sight.value
             )
-        raise InputError(
-            f"section {key[1]} has no height. Give it one, or measure a zenith angle to it."
-        )
+        raise InputError(f"section {key[1]} has no height. Give it one, or measure a zenith angle to it.")
 
     def _node(self, name: str, values: list[float], sigmas: list[float]) -> int:
         """A sigma of zero fixes that component."""
         self._names.append(name)
         self._values.append(values)
         self._priors += [
-            (len(self._names) - 1, component, sigma)
-            for component, sigma in enumerate(sigmas)
-            if sigma
+            (len(self._names) - 1, component, sigma) for component, sigma in enumerate(sigmas) if sigma
         ]
         return len(self._names) - 1
 
@@ -124,17 +116,11 @@ class TowerFit:
             radius, of_radius = outline.radius or 0.0, outline.radius_sigma
         else:
             of_radius = _WIDE
-        turns = (
-            any(sight.corner is not None for sight in sights) and key[1] not in self.without_twist
-        )
+        turns = any(sight.corner is not None for sight in sights) and key[1] not in self.without_twist
         rotation = (
-            outline.rotation
-            if outline.rotation is not None
-            else self.book.outlines[self.order[0]].rotation
+            outline.rotation if outline.rotation is not None else self.book.outlines[self.order[0]].rotation
         )
-        self.shapes[key] = self._node(
-            key[1], [radius, rotation or 0.0, 0], [of_radius, _WIDE_ANGLE * turns]
-        )
+        self.shapes[key] = self._node(key[1], [radius, rotation or 0.0, 0], [of_radius, _WIDE_ANGLE * turns])
 
     def _station(self, sight: Sight) -> int:
         if sight.seen in _RELATIVE:
@@ -167,32 +153,19 @@ class TowerFit:
                 )
             self._shared[key] = node = self._node(sight.station or "origin", place, [sigma, sigma])
             if post and slides:
-                tie = Sight(
-                    Seen.OFFSET, "", 0.0, _EXACT, 0, bearing=(post.bearing or 0.0) + math.pi / 2
-                )
-                self._ties.append(
-                    (tie, [node, self.centres[self.epochs[0], self.order[0]], NONE, NONE])
-                )
+                tie = Sight(Seen.OFFSET, "", 0.0, _EXACT, 0, bearing=(post.bearing or 0.0) + math.pi / 2)
+                self._ties.append((tie, [node, self.centres[self.epochs[0], self.order[0]], NONE, NONE]))
         return self._shared[key]
 
     def _zero(self, sight: Sight) -> int:
         """The circle's orientation, or the plumb line's place. Unless set anew, it lasts over epochs."""
         if sight.seen not in (*RAYS, Seen.REFERENCE, Seen.FROM_PLUMB):
             return NONE
-        own = [
-            one
-            for one in self.book.sights
-            if (one.station, one.epoch) == (sight.station, sight.epoch)
-        ]
+        own = [one for one in self.book.sights if (one.station, one.epoch) == (sight.station, sight.epoch)]
         has_reference = any(one.seen == Seen.REFERENCE for one in own)
         is_set_anew = has_reference or any(one.section == self.order[0] for one in own)
         is_plumb = sight.seen == Seen.FROM_PLUMB
-        key = (
-            "zero",
-            sight.station,
-            sight.epoch * is_set_anew,
-            sight.bearing if is_plumb else None,
-        )
+        key = ("zero", sight.station, sight.epoch * is_set_anew, sight.bearing if is_plumb else None)
         if key not in self._shared:
             post = self.book.posts.get(sight.station or "")
             is_known = (
@@ -229,9 +202,7 @@ class TowerFit:
         for node, component, _ in self._priors:
             free[node, component] = True
         self._turn_to_fit(values, rows)
-        wide = [
-            (node, component) for node, component, sigma in self._priors if sigma >= _WIDE_ANGLE
-        ]
+        wide = [(node, component) for node, component, sigma in self._priors if sigma >= _WIDE_ANGLE]
         held = values.copy()
         for _ in range(2):  # the second time, the wide priors no longer pull toward the guesses
             priors = [
@@ -262,9 +233,7 @@ class TowerFit:
             pairs = zip(sights, outlines, strict=True)
             return np.array(
                 [
-                    np.nan
-                    if one.corner is None
-                    else of.corners[(one.corner + step) % len(of.corners)]
+                    np.nan if one.corner is None else of.corners[(one.corner + step) % len(of.corners)]
                     for one, of in pairs
                 ]
             )
@@ -274,10 +243,7 @@ class TowerFit:
             corners(0), corners(1), np.array([outline.taper for outline in outlines]),
         )  # fmt: skip
         return TowerFormulas(
-            [sight.seen for sight in sights],
-            np.array([sight.value for sight in sights]),
-            nodes,
-            given,
+            [sight.seen for sight in sights], np.array([sight.value for sight in sights]), nodes, given
         )
 
     def _wall_ties(self) -> list[tuple[Sight, list[int]]]:
@@ -287,11 +253,7 @@ class TowerFit:
             sights = self.sights_of((epoch, name))
             if self.book.outlines[name].shape == Shape.WALL and name != self.order[0] and sights:
                 post = self.book.posts.get(sights[0].station or "")
-                normal = (
-                    sights[0].bearing
-                    if sights[0].seen in POINTS or not post
-                    else post.bearing or 0.0
-                )
+                normal = sights[0].bearing if sights[0].seen in POINTS or not post else post.bearing or 0.0
                 tie = Sight(Seen.OFFSET, name, 0.0, _EXACT, 0, bearing=normal + math.pi / 2)
                 ties.append((tie, [node, self.centres[epoch, self.order[0]], NONE, NONE]))
         return ties
@@ -299,11 +261,7 @@ class TowerFit:
     def _turn_to_fit(self, values: np.ndarray, rows: list[tuple[Sight, list[int]]]) -> None:
         """A polygon whose design gives no rotation starts from the best of many."""
         for key, node in self.shapes.items():
-            own = [
-                (sight, slots)
-                for sight, slots in rows
-                if slots[2] == node and sight.corner is not None
-            ]
+            own = [(sight, slots) for sight, slots in rows if slots[2] == node and sight.corner is not None]
             if not own or any(
                 self.book.outlines[name].rotation is not None for name in (key[1], self.order[0])
             ):
@@ -320,11 +278,7 @@ class TowerFit:
                 design = linearised.by_target[:, :2] / sigmas[:, None]
                 shift = np.linalg.lstsq(design, linearised.misclosure / sigmas, rcond=0.1)[0]
                 fits.append(
-                    (
-                        np.sum((linearised.misclosure / sigmas - design @ shift) ** 2),
-                        rotation,
-                        *shift,
-                    )
+                    (np.sum((linearised.misclosure / sigmas - design @ shift) ** 2), rotation, *shift)
                 )
             _, values[node, 1], *shift = min(fits)
             values[centre, :2] += shift

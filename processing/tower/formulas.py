@@ -87,9 +87,7 @@ class _Scene:
 
     def side(self) -> np.ndarray:
         edge = self.corner_at(self.given.next_corner) - self.aimed
-        return np.abs(((self.station - self.aimed) * edge.conj()).imag) / np.maximum(
-            np.abs(edge), 1e-9
-        )
+        return np.abs(((self.station - self.aimed) * edge.conj()).imag) / np.maximum(np.abs(edge), 1e-9)
 
 
 # A measured point is an offset from its station, so that the station's own error carries through.
@@ -108,23 +106,17 @@ _FORMULAS: dict[Seen, Callable[[_Scene], np.ndarray]] = {
     Seen.WIDTH: lambda at: 2 * at.near * np.tan(at.half_angle),
     Seen.PERIMETER: lambda at: 2 * np.pi * at.radius,
     Seen.SIDE: _Scene.side,
-    Seen.OFFSET: lambda at: at.along(
-        at.aimed - at.station
-    ),  # the lowest centre stands for the station
+    Seen.OFFSET: lambda at: at.along(at.aimed - at.station),  # the lowest centre stands for the station
     Seen.FROM_PLUMB: lambda at: at.along(at.aimed - at.station) - at.zero,
     Seen.REFERENCE: lambda at: at.given.bearing - at.zero,
-    Seen.PRIOR: lambda at: np.sum(
-        at.nodes[..., 0, :] * np.eye(3)[at.given.bearing.astype(int)], axis=-1
-    ),
+    Seen.PRIOR: lambda at: np.sum(at.nodes[..., 0, :] * np.eye(3)[at.given.bearing.astype(int)], axis=-1),
 }
 
 
 class TowerFormulas:
     """The derivatives are central differences, so a new method is one more line above."""
 
-    def __init__(
-        self, seen: list[Seen], observed: np.ndarray, nodes: np.ndarray, given: Constants
-    ) -> None:
+    def __init__(self, seen: list[Seen], observed: np.ndarray, nodes: np.ndarray, given: Constants) -> None:
         self.others, self._nodes, self._observed = nodes[:, 1:], nodes, observed
         self._is_angle = np.isin(seen, ANGLES)
         rows = {kind: np.flatnonzero(np.equal(seen, kind)) for kind in set(seen)}
@@ -140,9 +132,7 @@ class TowerFormulas:
         return misclosure
 
     def misclosure(self, values: np.ndarray) -> np.ndarray:
-        return self._wrapped(
-            self._misclosure(np.concatenate([values, np.zeros((1, 3))])[self._nodes])
-        )
+        return self._wrapped(self._misclosure(np.concatenate([values, np.zeros((1, 3))])[self._nodes]))
 
     def _wrapped(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._is_angle, wrap(values), values)

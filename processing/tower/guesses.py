@@ -49,13 +49,7 @@ def guess_section(
         [position_of(book, sight) for sight in sights if sight.seen in POINTS], axis=0
     ).reshape(-1, 3)
     heights = points[~np.isnan(points[:, 2]), 2]
-    height = (
-        outline.height
-        if outline.height is not None
-        else float(heights.mean())
-        if len(heights)
-        else None
-    )
+    height = outline.height if outline.height is not None else float(heights.mean()) if len(heights) else None
     if outline.shape == Shape.CIRCLE and len(points) and (len(points) > 2 or not outline.radius):  # noqa: SIM102
         if len(points) > 2 or all(sight.seen == Seen.SURFACE for sight in sights):
             return _round_guess(outline, points, height)
@@ -64,9 +58,7 @@ def guess_section(
     for name in dict.fromkeys(sight.station for sight in sights if sight.station):
         post, own = book.posts[name], [sight for sight in sights if sight.station == name]
         value = {sight.seen: sight.value for sight in own}
-        rays = [
-            cmath.rect(1, sight.value + orientations[name]) for sight in own if sight.seen in RAYS
-        ]
+        rays = [cmath.rect(1, sight.value + orientations[name]) for sight in own if sight.seen in RAYS]
         bearing = cmath.phase(sum(rays)) if rays else post.bearing
         spread = (
             max((abs(cmath.phase(ray / sum(rays))) for ray in rays), default=0)
@@ -81,17 +73,13 @@ def guess_section(
     if len(points):
         centre = complex(to_plane(points).mean())
         if outline.shape == Shape.CIRCLE and len(points) < 3:
-            seen_from = next(
-                (book.posts[one.station].position for one in sights if one.station), None
-            )
+            seen_from = next((book.posts[one.station].position for one in sights if one.station), None)
             if seen_from is None:
                 raise InputError(
                     f"section {outline.name}: which side its centre lies on is not known. Name the station, or add a point."
                 )
             centre += cmath.rect(radius or 0, cmath.phase(centre - to_plane(np.array(seen_from))))
-        return Guess(
-            centre, radius or max(float(np.abs(to_plane(points) - centre).max()), 0.01), height
-        )
+        return Guess(centre, radius or max(float(np.abs(to_plane(points) - centre).max()), 0.01), height)
     if any(not book.posts[sight.station].relative for sight in sights if sight.station):
         _refuse_parallel(outline, clues)
         return Guess(clues.best_place(either_side=len(clues.rays) > 0), radius or 0.5, height)

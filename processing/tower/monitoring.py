@@ -43,17 +43,12 @@ def tower_entry(
     if not tower.sections:
         return {"sections": {}} | _foundation(site, tower, movement, tower.height or 1), day
     by_section = [np.array([site.index[name] for name in one.all_points]) for one in tower.sections]
-    found = [
-        _section(site, tower, *pair, movement)
-        for pair in zip(tower.sections, by_section, strict=True)
-    ]
+    found = [_section(site, tower, *pair, movement) for pair in zip(tower.sections, by_section, strict=True)]
     nodes = np.concatenate(by_section)
     of_positions = movement.position_covariance.joint(nodes)
     jacobian = block_diag(*(one.by_position for one in found))
     extra = block_diag(*(one.extra_covariance for one in found))
-    axis = Axis(
-        np.array([one.terms for one in found]), jacobian @ of_positions @ jacobian.T + extra
-    )
+    axis = Axis(np.array([one.terms for one in found]), jacobian @ of_positions @ jacobian.T + extra)
     jacobian = block_diag(*(one.by_displacement for one in found))
     changes = np.array([one.change for one in found])
     change = Axis(changes, jacobian @ movement.displacement_covariance.joint(nodes) @ jacobian.T)
@@ -78,9 +73,7 @@ def tower_entry(
     return entry | _daily(day, axis.tilt(top), tilt, noise), day
 
 
-def _daily(
-    day: Series, tilt: Estimate | None, change: Estimate | None, noise: Estimate | None
-) -> Document:
+def _daily(day: Series, tilt: Estimate | None, change: Estimate | None, noise: Estimate | None) -> Document:
     mean = swing = absolute = None
     if change and noise and (daily := daily_mean_and_swing(day, noise.covariance)):
         mean, swing = daily
@@ -101,9 +94,7 @@ def _foundation(site: Site, tower: Tower, movement: Movement, height: float) -> 
     return foundation_entry(movement.last_known[nodes, :2], settlements, height, site.confidence)
 
 
-def _section(
-    site: Site, tower: Tower, section: Section, nodes: np.ndarray, movement: Movement
-) -> _Found:
+def _section(site: Site, tower: Tower, section: Section, nodes: np.ndarray, movement: Movement) -> _Found:
     count = len(nodes)
     points, origins = movement.positions[nodes], movement.origins[nodes]
     seen, based = ~np.isnan(points).any(axis=1), ~np.isnan(origins).any(axis=1)
@@ -125,9 +116,7 @@ def _section(
     seen &= ~rejected
 
     response = fits.rigid_response(layout, centre)
-    change, gain = _motion(
-        section, response, normals, surface, seen & based, blocks, points - origins
-    )
+    change, gain = _motion(section, response, normals, surface, seen & based, blocks, points - origins)
     # A hidden point moves with its section, so that losing it makes no step.
     hidden = ~seen & ~rejected & based & ~np.isnan(change[EAST])
     points = np.where(hidden[:, None], origins + response @ np.nan_to_num(change), points)
@@ -135,11 +124,7 @@ def _section(
     fill[hidden] = response[hidden] @ gain
     used = seen | hidden
     fit = shape.fit(points, used)
-    terms, by_point, extra = (
-        np.full(TERMS, np.nan),
-        np.zeros((TERMS, count, 3)),
-        np.zeros((TERMS, TERMS)),
-    )
+    terms, by_point, extra = (np.full(TERMS, np.nan), np.zeros((TERMS, count, 3)), np.zeros((TERMS, TERMS)))
     if fit:
         terms, by_point[:, used] = fit.value, fit.jacobian
         of_baselines = propagate(0, by_point[:, hidden].swapaxes(0, 1), blocks[hidden]).covariance
@@ -150,9 +135,7 @@ def _section(
         "rejected": [name for name, out in zip(section.all_points, rejected, strict=True) if out],
     }
     points[~used] = np.nan
-    return _Found(
-        terms, by_point.reshape(TERMS, -1) @ fill, extra, change, gain, points, fill, notes
-    )
+    return _Found(terms, by_point.reshape(TERMS, -1) @ fill, extra, change, gain, points, fill, notes)
 
 
 def _motion(

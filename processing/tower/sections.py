@@ -40,9 +40,7 @@ def algebraic_circle(plan: np.ndarray) -> tuple[np.ndarray, float] | None:
     return (mean + offset, float(np.sqrt(squares.mean() + offset @ offset))) if rank == 2 else None
 
 
-def circle(
-    section: Section, points: np.ndarray, blocks: np.ndarray, away: np.ndarray
-) -> SectionFit | None:
+def circle(section: Section, points: np.ndarray, blocks: np.ndarray, away: np.ndarray) -> SectionFit | None:
     """The least-squares circle (Shekhovtsov 2018, section 1.3.4), or none if the points give none.
 
     All points weigh the same: on a shaft that is out of round, weights that changed from epoch to
@@ -84,9 +82,7 @@ def circle(
             if has_prior:
                 fit.prior_effect[solved] = gain[:, -1] * section.radius_sigma
             spread = (
-                residual_range(
-                    misfit[: len(points)], np.einsum("ni,nij,nj->n", normals, blocks, normals)
-                )
+                residual_range(misfit[: len(points)], np.einsum("ni,nij,nj->n", normals, blocks, normals))
                 if len(misfit) > unknowns
                 else None
             )
@@ -121,10 +117,7 @@ def polygon(points: np.ndarray, corners: np.ndarray, sides: int) -> SectionFit |
     choices = [turns, turns.conj()] if len(points) > 2 else [turns]
     designs = [np.column_stack([np.ones(len(points)), one]) for one in choices]
     gains = [np.linalg.pinv(design) for design in designs]
-    misfits = [
-        np.linalg.norm(one @ gain @ places - places)
-        for one, gain in zip(designs, gains, strict=True)
-    ]
+    misfits = [np.linalg.norm(one @ gain @ places - places) for one, gain in zip(designs, gains, strict=True)]
     gain = gains[int(np.argmin(misfits))]
     centre, spoke = gain @ places
     if abs(spoke) < 1e-6:
@@ -137,9 +130,7 @@ def polygon(points: np.ndarray, corners: np.ndarray, sides: int) -> SectionFit |
     return fit
 
 
-def faces(
-    points: np.ndarray, normals: np.ndarray, depths: np.ndarray, foot: np.ndarray
-) -> SectionFit:
+def faces(points: np.ndarray, normals: np.ndarray, depths: np.ndarray, foot: np.ndarray) -> SectionFit:
     """The place that lies `depths` behind flat faces, given each point's inward normal in plan.
 
     A wall says nothing along itself; there the centre stays over `foot`.

@@ -24,9 +24,7 @@ def settlement_plane(plan: np.ndarray, settlements: Estimate) -> tuple[Estimate,
     return plane, settlements.value - design @ plane.value
 
 
-def foundation_entry(
-    plan: np.ndarray, settlements: Estimate, height: float, confidence: float
-) -> Document:
+def foundation_entry(plan: np.ndarray, settlements: Estimate, height: float, confidence: float) -> Document:
     plane, residuals = settlement_plane(plan, settlements) or (None, None)
     tilt = plane and plane.mapped(np.eye(3)[1:] * height)
     return {

@@ -53,9 +53,7 @@ def tower_survey(book: FieldBook, confidence: float = 0.95) -> Document:
 
 def _foundation(book: FieldBook, confidence: float) -> Document:
     if book.height is None:
-        raise InputError(
-            "settlements give a tilt only with the tower's height. Give it with --height."
-        )
+        raise InputError("settlements give a tilt only with the tower's height. Give it with --height.")
     east, north, down, sigma = np.array(book.settlements).T
     entry = foundation_entry(
         np.column_stack([east, north]), Estimate(down, np.diag(sigma**2)), book.height, confidence
@@ -91,8 +89,7 @@ class _Survey:
         for key, node in self._fit.shapes.items():
             sights = self._fit.sights_of(key)
             needs_it = any(
-                one.seen in (Seen.RANGE, Seen.SURFACE, Seen.SIDE) or one.corner is not None
-                for one in sights
+                one.seen in (Seen.RANGE, Seen.SURFACE, Seen.SIDE) or one.corner is not None for one in sights
             )
             if needs_it and self._sigma(node, 0) > VAGUE:
                 raise InputError(
@@ -101,32 +98,23 @@ class _Survey:
             lateral = {one.bearing for one in sights if one.seen in (Seen.OFFSET, Seen.FROM_PLUMB)}
             posts = (self._book.posts[one.station or ""] for one in sights if one.seen in RAYS)
             lateral |= {(post.bearing or 0) + math.pi / 2 for post in posts if post.relative}
-            if len(lateral) > 1 and all(
-                one.seen in (*RAYS, Seen.OFFSET, Seen.FROM_PLUMB) for one in sights
-            ):
+            if len(lateral) > 1 and all(one.seen in (*RAYS, Seen.OFFSET, Seen.FROM_PLUMB) for one in sights):
                 refuse_parallel(key[1], list(lateral))
 
     def _axis(self, shares: dict[str, float]) -> Axis:
         """A weighted sum over epochs."""
         fit, solution = self._fit, self._solution
         nodes = np.array(
-            [
-                [[fit.centres[epoch, name], fit.shapes[epoch, name]] for name in fit.order]
-                for epoch in shares
-            ]
+            [[[fit.centres[epoch, name], fit.shapes[epoch, name]] for name in fit.order] for epoch in shares]
         )
         picked = np.kron(np.eye(len(fit.order)), np.eye(6)[:TERMS])
         jacobian = np.hstack([share * picked for share in shares.values()])
         values = (jacobian @ solution.values[nodes].ravel()).reshape(-1, TERMS)
         values[:, :2] += sum(shares.values()) * np.array([fit.origin.imag, fit.origin.real])
         outlines = [self._book.outlines[name] for name in fit.order]
-        values[[one.shape not in (Shape.CIRCLE, Shape.POLYGON) for one in outlines], RADIUS] = (
-            np.nan
-        )
+        values[[one.shape not in (Shape.CIRCLE, Shape.POLYGON) for one in outlines], RADIUS] = np.nan
         has_corners = [
-            any(
-                sight.corner is not None for sight in self._book.sights if sight.section == one.name
-            )
+            any(sight.corner is not None for sight in self._book.sights if sight.section == one.name)
             for one in outlines
         ]
         has_corners[0] |= bool(outlines[0].corners) and outlines[0].rotation is not None
@@ -147,8 +135,7 @@ class _Survey:
         book, fit = self._book, self._fit
         outlines = [book.outlines[name] for name in fit.order]
         sections = tuple(
-            Section(one.name, one.shape, sides=len(one.corners) or None, kink=one.kink)
-            for one in outlines
+            Section(one.name, one.shape, sides=len(one.corners) or None, kink=one.kink) for one in outlines
         )
         tower, (first, *later) = (
             Tower(book.name, sections, book.height, book.axis, limit=book.limit),
@@ -161,9 +148,7 @@ class _Survey:
             raise InputError("all sections are at one height. Give each its own.")
         entry = axis_entry(tower, heights, axis, self._confidence, change)
         for number, (name, section) in enumerate(entry["sections"].items()):
-            section |= self._details((last, name), axis, number) | {
-                "height_m": rounded(heights[number], 4)
-            }
+            section |= self._details((last, name), axis, number) | {"height_m": rounded(heights[number], 4)}
         warnings = list(fit.warnings)
         if len(heights) < 2:
             warnings.append("One section has no tilt. Measure another, higher up.")
@@ -173,8 +158,7 @@ class _Survey:
             )
         if later:
             tilts = (
-                (epoch, self._axis({epoch: 1, first: -1}).tilt(len(heights) - 1))
-                for epoch in fit.epochs
+                (epoch, self._axis({epoch: 1, first: -1}).tilt(len(heights) - 1)) for epoch in fit.epochs
             )
             entry["epochs"] = [
                 {"epoch": epoch, "tilt_change_mm": tilt and rounded(tilt.value / MM, 4)}
@@ -213,15 +197,11 @@ class _Survey:
                 self._factor * np.array([book.sights[row].sigma for row in rows]) ** 2,
             )
         if 3 <= len(rows) <= _MOST_FOR_TRIPLES:
-            triples = mean_of_triples(
-                np.array([position_of(book, book.sights[row])[:2] for row in rows])
-            )
+            triples = mean_of_triples(np.array([position_of(book, book.sights[row])[:2] for row in rows]))
             details["mean_of_triples_m"] = None if triples is None else rounded(triples, 7)
         # Even where the tilt as a whole is not known, each station shows some of it.
         tilt, views = Axis(axis.values, axis.covariance).tilt(number), []
-        bearings = {
-            name: post.bearing for name, post in book.posts.items() if post.bearing is not None
-        }
+        bearings = {name: post.bearing for name, post in book.posts.items() if post.bearing is not None}
         bearings |= {
             "": one.bearing - math.pi / 2
             for one in book.sights
@@ -231,11 +211,7 @@ class _Survey:
             parts = (tilt.mapped(row[None]) for row in turned_to(bearing)[:2, :2])  # pyright: ignore[reportOptionalMemberAccess]
             away, right = (part if part.sigma[0] < axis.vague else None for part in parts)
             views.append(
-                {
-                    "station": name,
-                    **scalar("right", right, "mm", MM),
-                    **scalar("away", away, "mm", MM),
-                }
+                {"station": name, **scalar("right", right, "mm", MM), **scalar("away", away, "mm", MM)}
             )
         return details | scalar("out_of_roundness", spread, "mm", MM) | {"views": views}
 
@@ -245,10 +221,7 @@ class _Survey:
         if len(tower.sections) < 3 or len(counts) > 1 or not (legs := counts.pop()):
             return {}
         fit, solution = self._fit, self._solution
-        corners, blocks = (
-            np.full((len(fit.order), legs, 3), np.nan),
-            np.zeros((len(fit.order), legs, 3, 3)),
-        )
+        corners, blocks = (np.full((len(fit.order), legs, 3), np.nan), np.zeros((len(fit.order), legs, 3, 3)))
         for level, name in enumerate(fit.order):
             centre, (radius, rotation, _) = solution.values[
                 [fit.centres[epoch, name], fit.shapes[epoch, name]]
@@ -266,9 +239,7 @@ class _Survey:
                     corners[level, leg] = from_plane(
                         to_plane(centre) + radius * np.exp(1j * (rotation + bearing)), centre[2]
                     )
-                    corners[level, leg, :2] -= (
-                        cofactor @ design.T @ (solution.residuals[rows] / sigmas)
-                    )
+                    corners[level, leg, :2] -= cofactor @ design.T @ (solution.residuals[rows] / sigmas)
         return bow_entry(leg_entries(tower, corners, block_diag(*blocks.reshape(-1, 3, 3))))
 
     def _residuals(self) -> list[Document]:
@@ -299,10 +270,5 @@ def _variance_factor(book: FieldBook, solution: Solution) -> tuple[float, int, f
     factor = squares / freedom if squares > chi_square_limit(freedom, 0.01) else 1.0
     if freedom >= 3 and all(one.seen == Seen.SURFACE and not one.is_stated for one in book.sights):
         # A scatter from few points is itself unsure; this keeps a 95 % ellipse at 95 %.
-        factor = (
-            max(squares / freedom, 4e-4)
-            * 2
-            * fisher_limit(2, freedom, 0.05)
-            / chi_square_limit(2, 0.05)
-        )
+        factor = max(squares / freedom, 4e-4) * 2 * fisher_limit(2, freedom, 0.05) / chi_square_limit(2, 0.05)
     return factor, freedom, round(math.sqrt(squares / freedom), 6)

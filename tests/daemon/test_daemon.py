@@ -41,14 +41,10 @@ def test_from_the_port_to_mqtt_influxdb_and_a_webhook(make_rig, mosquitto, influ
     assert alarms_of(alarmed) == {("movement", "A"): "warning"}
     assert (alarm["level"], alarm["values"]["value"]) == ("warning", approx(40**0.5, abs=0.01))
     with mosquitto.listen("plumbwatch/yard/point/A") as late:
-        assert eventually(lambda: late.json("A"))[0]["displacement_mm"] == approx(
-            [6, 0, -2], abs=0.01
-        )
+        assert eventually(lambda: late.json("A"))[0]["displacement_mm"] == approx([6, 0, -2], abs=0.01)
     rows = influxdb.query("SELECT * FROM point WHERE site = 'yard' AND point = 'A'")
     assert [row["epoch"] for row in rows] == [epoch["epoch"] for epoch in stored]
-    assert [rows[-1][f"d_{axis}_mm"] for axis in ("east", "north", "height")] == approx(
-        [6, 0, -2], abs=0.01
-    )
+    assert [rows[-1][f"d_{axis}_mm"] for axis in ("east", "north", "height")] == approx([6, 0, -2], abs=0.01)
     assert [(row["subject"], row["level"]) for row in influxdb.query("SELECT * FROM alarm")] == [
         ("A", "warning")
     ]
@@ -57,49 +53,36 @@ def test_from_the_port_to_mqtt_influxdb_and_a_webhook(make_rig, mosquitto, influ
 
 def test_the_contracts_site_loads_as_it_stands():
     result = plumbwatch("check", shared("contract/site.toml"), "--offline", "--json").json
-    assert result["ok"] and result["checks"][0]["detail"].startswith(
-        "13 points, 5 of them references"
-    )
+    assert result["ok"] and result["checks"][0]["detail"].startswith("13 points, 5 of them references")
 
 
-def test_a_first_exceedance_is_confirmed_at_once_and_the_alarm_survives_a_restart(
-    make_rig, webhook
-):
+def test_a_first_exceedance_is_confirmed_at_once_and_the_alarm_survives_a_restart(make_rig, webhook):
     rig = make_rig(HOURLY + webhook.toml())
     assert len(plumbwatch("measure", rig.path, "--count", 3, "--json").lines) == 3
     rig.world.move("B", [0, 12 * MM, 0])
     daemon = rig.run()
     confirming = daemon.epoch(alarms_of)
-    assert (confirming["epoch"], set(confirming["points"])) == (
-        5,
-        {"B", "R1", "R2", "R3", "R4", "R5"},
-    )
+    assert (confirming["epoch"], set(confirming["points"])) == (5, {"B", "R1", "R2", "R3", "R4", "R5"})
     eventually(lambda: webhook.received)
     assert plumbwatch("ack", rig.path, "B", "--by", "Ana", "--comment", "On my way").status == 0
     assert daemon.stop(signal.SIGINT) == 0
 
     (epoch,) = plumbwatch("measure", rig.path, "--json").lines
-    assert [(alarm["level"], alarm["acknowledged"]) for alarm in epoch["alarms"]] == [
-        ("critical", True)
-    ]
+    assert [(alarm["level"], alarm["acknowledged"]) for alarm in epoch["alarms"]] == [("critical", True)]
     assert [title.split()[0] for title in webhook.titles] == ["CRITICAL", "ACKNOWLEDGED"]
 
 
-def test_beside_a_daemon_measure_asks_it_and_other_users_of_the_site_or_port_are_refused(
-    make_rig, tmp_path
-):
+def test_beside_a_daemon_measure_asks_it_and_other_users_of_the_site_or_port_are_refused(make_rig, tmp_path):
     rig = make_rig(HOURLY, tcp=True)
     daemon = rig.run()
     daemon.epoch()
-    assert [
-        epoch["epoch"] for epoch in plumbwatch("measure", rig.path, "--count", 2, "--json").lines
-    ] == [2, 3]
+    assert [epoch["epoch"] for epoch in plumbwatch("measure", rig.path, "--count", 2, "--json").lines] == [
+        2,
+        3,
+    ]
     for name in ("run", "reprocess"):
         refused = plumbwatch(name, rig.path)
-        assert (
-            refused.status,
-            f"plumbwatch run (process {daemon.process.pid})" in refused.err,
-        ) == (1, True)
+        assert (refused.status, f"plumbwatch run (process {daemon.process.pid})" in refused.err) == (1, True)
     twin = rig.path.with_name("twin.toml")
     twin.write_text(rig.path.read_text().replace("[site]", '[site]\ndata = "other"'))
     refused = plumbwatch("measure", twin)
@@ -153,10 +136,7 @@ def test_sighup_reloads_and_a_bad_file_leaves_the_old_settings_running(make_rig)
         rig.path.write_text(bad)
         daemon.process.send_signal(signal.SIGHUP)
         eventually(lambda words=words: words in daemon.log)
-        assert (
-            "AB"
-            in daemon.epoch(lambda epoch: ("settings", "yard") in alarms_of(epoch))["distances"]
-        )
+        assert "AB" in daemon.epoch(lambda epoch: ("settings", "yard") in alarms_of(epoch))["distances"]
     rig.path.write_text(good.replace('"AB"', '"BA"'))
     daemon.process.send_signal(signal.SIGHUP)
     assert daemon.epoch(lambda epoch: "BA" in epoch["distances"])["alarms"] == []
@@ -169,9 +149,7 @@ def test_systemd_is_told_of_the_start_and_pinged_until_a_worker_hangs(make_rig, 
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0{name}")
         systemd.settimeout(30)
-        daemon = rig.run(
-            "--trace", str(fifo), env={"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "2000000"}
-        )
+        daemon = rig.run("--trace", str(fifo), env={"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "2000000"})
         assert systemd.recv(99) == b"READY=1"
         rig.face.is_mute = True  # a dead instrument is an alarm, and no reason to restart
         assert {systemd.recv(99) for _ in range(6)} == {b"WATCHDOG=1"}
@@ -197,10 +175,7 @@ def test_the_unit_passes_systemds_own_check(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert (
-        done.returncode,
-        [line for line in done.stderr.splitlines() if "plumbwatch" in line],
-    ) == (0, [])
+    assert (done.returncode, [line for line in done.stderr.splitlines() if "plumbwatch" in line]) == (0, [])
 
 
 def test_under_journald_each_log_line_has_a_priority_and_no_time(rig, tmp_path):
@@ -223,14 +198,10 @@ def test_health_alarms_the_heartbeat_and_scheduled_backups(make_rig, webhook, st
     heart = start_webhook()
     host = f'[alarms]\nno_epoch_after = "2 s"\nqueue_limit_age = "1 s"\nheartbeat_url = "http://127.0.0.1:{heart.port}/alive"\nheartbeat_every = "1 s"\n'
     store = '[store]\nfree_space_limit_mb = 900000000\nbackup_every = "1 s"\n[influxdb]\nurl = "http://127.0.0.1:{}"\ndatabase = "x"\n'
-    rig = make_rig(
-        HOURLY + host + store.format(start_webhook(answer=lambda _: 503).port) + webhook.toml()
-    )
+    rig = make_rig(HOURLY + host + store.format(start_webhook(answer=lambda _: 503).port) + webhook.toml())
     daemon = rig.run()
     wanted = {("no_epoch", "yard"), ("disk", "yard"), ("queue", "influxdb")}
-    eventually(
-        lambda: {(one["rule"], one["subject"]) for one in daemon.get("/api/alarms") or ()} == wanted
-    )
+    eventually(lambda: {(one["rule"], one["subject"]) for one in daemon.get("/api/alarms") or ()} == wanted)
     eventually(lambda: heart.paths[1:] and "no new epoch" in json.dumps(webhook.titles))
     backups = rig.settings.data_folder / "backups"
     eventually(lambda: list(backups.glob("plumbwatch-000003-*.sqlite")))

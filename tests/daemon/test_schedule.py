@@ -47,16 +47,12 @@ def test_intervals_windows_and_cron(tmp_path):
 def test_daylight_saving_on_the_host_changes_nothing():
     with time_machine.travel(NOW.astimezone(ZoneInfo("Europe/Prague"))):
         trigger, moment = cron_trigger("30 2 * * *"), NOW
-        times = [
-            moment := trigger.get_next_fire_time(None, moment + timedelta(seconds=1))
-            for _ in range(3)
-        ]
+        times = [moment := trigger.get_next_fire_time(None, moment + timedelta(seconds=1)) for _ in range(3)]
     assert times == [datetime(2026, 10, day, 2, 30, tzinfo=UTC) for day in (25, 26, 27)]
 
 
 @pytest.mark.parametrize(
-    ("boot", "set_to"),
-    [(datetime(1970, 1, 1, 0, 5, tzinfo=UTC), NOW), (NOW, NOW - timedelta(days=3))],
+    ("boot", "set_to"), [(datetime(1970, 1, 1, 0, 5, tzinfo=UTC), NOW), (NOW, NOW - timedelta(days=3))]
 )
 def test_cycles_go_on_across_a_step_of_the_clock(tmp_path, boot, set_to):
     with time_machine.travel(boot, tick=True) as machine:
@@ -69,10 +65,7 @@ def test_cycles_go_on_across_a_step_of_the_clock(tmp_path, boot, set_to):
                 eventually(
                     lambda: (
                         schedule.follow_the_clock()
-                        or (
-                            (due := agenda.take(0.1))
-                            and abs(due.time - set_to) < timedelta(minutes=1)
-                        )
+                        or ((due := agenda.take(0.1)) and abs(due.time - set_to) < timedelta(minutes=1))
                     )
                 )
         finally:

@@ -7,11 +7,7 @@ from support.shared import SHARED, shared_json
 
 
 def case(file, id_):
-    return next(
-        one
-        for one in shared_json(f"cases/{file}.json")
-        if one["id"].removeprefix(f"{file}-") == id_
-    )
+    return next(one for one in shared_json(f"cases/{file}.json") if one["id"].removeprefix(f"{file}-") == id_)
 
 
 def case_ids(file, *methods):

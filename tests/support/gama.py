@@ -10,10 +10,10 @@ def element(tag, body="", **attributes):
     return f"<{tag} {written}>{body}</{tag}>\n"
 
 
-def write_gama(
-    folder, body, name="net.gkf", network="", parameters='sigma-apr="1" sigma-act="apriori"'
-):
-    defaults = 'direction-stdev="10" angle-stdev="10" zenith-angle-stdev="10" azimuth-stdev="10" distance-stdev="2"'
+def write_gama(folder, body, name="net.gkf", network="", parameters='sigma-apr="1" sigma-act="apriori"'):
+    defaults = (
+        'direction-stdev="10" angle-stdev="10" zenith-angle-stdev="10" azimuth-stdev="10" distance-stdev="2"'
+    )
     path = folder / name
     path.write_text(
         f'<?xml version="1.0"?>\n<gama-local xmlns="http://www.gnu.org/software/gama/gama-local">\n<network {network}>\n'

@@ -74,7 +74,9 @@ class Mosquitto(Server):
         self.url, self._settings, self._listeners = f"mqtt://127.0.0.1:{self.port}", settings, []
 
     def command(self):
-        text = f"user {getpass.getuser()}\npersistence true\nlistener {self.port} 127.0.0.1\n{self._settings}\n"
+        text = (
+            f"user {getpass.getuser()}\npersistence true\nlistener {self.port} 127.0.0.1\n{self._settings}\n"
+        )
         (self.folder / "conf").write_text(text)
         return [program("mosquitto"), "-c", "conf"]
 
@@ -161,12 +163,8 @@ class InfluxDb(Server):
         return f'[influxdb]\nurl = "{self.url}"\ndatabase = "plumbwatch"\n'
 
     def _post(self, path, data, **query):
-        query |= {"db": "plumbwatch"} | (
-            dict(zip("up", self._login, strict=True)) if self._login else {}
-        )
-        with urllib.request.urlopen(
-            f"{self.url}/{path}?{urllib.parse.urlencode(query)}", data
-        ) as reply:
+        query |= {"db": "plumbwatch"} | (dict(zip("up", self._login, strict=True)) if self._login else {})
+        with urllib.request.urlopen(f"{self.url}/{path}?{urllib.parse.urlencode(query)}", data) as reply:
             return reply.read()
 
     def write(self, line):
@@ -204,13 +202,7 @@ class Webhook:
     """`answer` gives the status for a request's body."""
 
     def __init__(self, _folder, answer=lambda body: 200):
-        self.port, self.received, self.paths, self.answer, self._server = (
-            free_port(),
-            [],
-            [],
-            answer,
-            None,
-        )
+        self.port, self.received, self.paths, self.answer, self._server = (free_port(), [], [], answer, None)
 
     def toml(self, more=""):
         return f'[[notify]]\nurl = "json://127.0.0.1:{self.port}/hook"\n{more}\n'

@@ -95,9 +95,7 @@ def write_site(
             + "orientation_deg = 20.0\n" * oriented
         )
         text += (
-            ""
-            if "angle_arcsec" in keys
-            else "angle_arcsec = 0.5\ndistance_mm = 0.6\ndistance_ppm = 1.0\n"
+            "" if "angle_arcsec" in keys else "angle_arcsec = 0.5\ndistance_mm = 0.6\ndistance_ppm = 1.0\n"
         )
         text += f'port = "{port}"\n' if port else ""
     (folder / "points.csv").write_text(points, encoding="utf-8")
@@ -109,11 +107,7 @@ def world_of(settings, noise=0.0, seed=1):
     world = World.of(settings.site, noise=noise, seed=seed)
     for pillar in world.pillars.values():
         pillar.orientation = np.radians(20.0)
-        pillar.collimation, pillar.tilting_axis, pillar.index_error = (
-            12 * SECOND,
-            5 * SECOND,
-            -9 * SECOND,
-        )
+        pillar.collimation, pillar.tilting_axis, pillar.index_error = (12 * SECOND, 5 * SECOND, -9 * SECOND)
     return world
 
 
@@ -227,9 +221,7 @@ class Daemon:
     def get(self, path, data=None):
         assert self.process.poll() is None, self.log
         request = urllib.request.Request(
-            self.url + path,
-            data and json.dumps(data).encode(),
-            {"Content-Type": "application/json"},
+            self.url + path, data and json.dumps(data).encode(), {"Content-Type": "application/json"}
         )
         try:
             with urllib.request.urlopen(request, timeout=20) as reply:
@@ -238,9 +230,7 @@ class Daemon:
             return None
 
     def epoch(self, condition=lambda _: True):
-        return eventually(
-            lambda: (epoch := self.get("/api/epochs/latest")) and condition(epoch) and epoch
-        )
+        return eventually(lambda: (epoch := self.get("/api/epochs/latest")) and condition(epoch) and epoch)
 
     def stop(self, how=signal.SIGTERM):
         self.process.send_signal(how)
@@ -283,8 +273,7 @@ class Rig:
         self.settings = open_site(self.path, may_lack_points=True)
         self.world = world_of(self.settings, noise)
         self.faces |= {
-            name: Face(Instrument(self.world, name, left_ppm=37.0, left_constant=0.0231))
-            for name in stations
+            name: Face(Instrument(self.world, name, left_ppm=37.0, left_constant=0.0231)) for name in stations
         }
         self.face, self.instrument = self.faces[stations[0]], self.faces[stations[0]].instrument
         self.stop, self.order = threading.Event(), full_order(self.settings)
@@ -318,6 +307,4 @@ class Rig:
 
 
 def shifts(epoch, names=None):
-    return np.array(
-        [epoch["points"][name]["displacement_mm"] for name in names or epoch["points"]], float
-    )
+    return np.array([epoch["points"][name]["displacement_mm"] for name in names or epoch["points"]], float)

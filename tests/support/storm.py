@@ -11,10 +11,7 @@ from support.sites import MM
 
 def storm(rig, mosquitto, influxdb, webhook, kills, seed=1):
     chance = random.Random(seed)
-    with (
-        mosquitto.listen("plumbwatch/yard/#") as listener,
-        Store(rig.settings.data_folder) as store,
-    ):
+    with mosquitto.listen("plumbwatch/yard/#") as listener, Store(rig.settings.data_folder) as store:
         for kill in range(kills):
             daemon, before = rig.run(), store.results.last_number()
             eventually(lambda before=before: store.results.last_number() >= max(before + 1, 3))
@@ -42,9 +39,7 @@ def storm(rig, mosquitto, influxdb, webhook, kills, seed=1):
         eventually(lambda: {epoch["epoch"] for epoch in listener.json("epoch")} == set(epochs))
 
     movements = [event for event in events if event["cause"] == "object"]
-    assert [
-        row["epoch"] for row in influxdb.query("SELECT * FROM point WHERE point = 'R1'")
-    ] == epochs
+    assert [row["epoch"] for row in influxdb.query("SELECT * FROM point WHERE point = 'R1'")] == epochs
     assert sorted(row["event"] for row in influxdb.query("SELECT * FROM alarm")) == sorted(
         event["id"] for event in events
     )

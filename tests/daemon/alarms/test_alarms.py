@@ -17,9 +17,7 @@ NO_RULE = FEATURES.partition("[[alarm]]")[0]
 
 
 def rule(
-    quantity="displacement_3d",
-    keys="",
-    limits="limits_mm = { notice = 3.0, warning = 5.0, critical = 10.0 }",
+    quantity="displacement_3d", keys="", limits="limits_mm = { notice = 3.0, warning = 5.0, critical = 10.0 }"
 ):
     return f'[[alarm]]\nid = "r"\nquantity = "{quantity}"\n{limits}\n{keys}\n'
 
@@ -96,17 +94,11 @@ def test_rules_on_other_quantities(tmp_path, quantity, subject):
     site = watched(
         tmp_path,
         wall
-        + rule(
-            quantity,
-            'points = ["A"]' * (subject == "A"),
-            f"limits_{unit} = {{ warning = {limit} }}",
-        ),
+        + rule(quantity, 'points = ["A"]' * (subject == "A"), f"limits_{unit} = {{ warning = {limit} }}"),
     )
     assert alarms_of(site.epoch(4), "object") == {}
     site.world.move("A", [0.05, 0, 0.03])
-    site.world.positions[10:, :2] += 0.04 + 0.01 * (
-        site.world.positions[10:, 1::-1] - [550, 260]
-    ) * [1, -1]
+    site.world.positions[10:, :2] += 0.04 + 0.01 * (site.world.positions[10:, 1::-1] - [550, 260]) * [1, -1]
     assert alarms_of(site.epoch(5), "object") == {("r", subject): "warning"}
 
 
@@ -118,9 +110,7 @@ def test_a_message_says_what_where_how_much_the_limit_how_fast_and_where_to_look
     (message,) = told(site)
     assert message["title"] == "NOTICE yard: A – r"
     first, when, link = message["body"].splitlines()
-    assert (
-        first == "A (notice): displacement 4.0 ± 0.5 mm to the south, limit 3 mm, moving 12 mm/day."
-    )
+    assert first == "A (notice): displacement 4.0 ± 0.5 mm to the south, limit 3 mm, moving 12 mm/day."
     assert (when, link) == ("2026-03-02 11:00 UTC, epoch 11", "https://dam.example.org/point?id=A")
 
 
@@ -131,8 +121,7 @@ def test_acknowledging_clears_a_latched_alarm_and_a_rise_needs_a_new_one(tmp_pat
     assert [alarm["acknowledged"] for alarm in site.epoch()["alarms"]] == [True]
     levels(site, 11, 11, 0, 0)
     assert [
-        (alarm["level"], alarm["acknowledged"], alarm["latched"])
-        for alarm in site.epoch()["alarms"]
+        (alarm["level"], alarm["acknowledged"], alarm["latched"]) for alarm in site.epoch()["alarms"]
     ] == [("critical", False, True)]
     acknowledge(site.settings, site.store, "*", "r", "Bo", None)
     assert site.epoch()["alarms"] == []
@@ -178,9 +167,7 @@ def test_shelving_is_quiet_until_it_expires_or_things_get_worse(tmp_path):
 
 def test_reminders_and_escalation_end_with_an_acknowledgement(tmp_path):
     boss = '[[notify]]\nid = "boss"\nurl = "json://127.0.0.1:2"\nescalation_only = true\n'
-    site = watched(
-        tmp_path, rule() + '[alarms]\nremind_every = "20 min"\nescalate_after = "30 min"\n' + boss
-    )
+    site = watched(tmp_path, rule() + '[alarms]\nremind_every = "20 min"\nescalate_after = "30 min"\n' + boss)
     levels(site, 6, 6)
     for minutes in (10, 21, 25, 31, 45, 52):
         pass_time(site, site.time + timedelta(minutes=minutes))
@@ -193,11 +180,7 @@ def test_reminders_and_escalation_end_with_an_acknowledgement(tmp_path):
         "STILL WARNING",
         "ACKNOWLEDGED",
     ]
-    assert first_words(site, "notify:boss") == [
-        "UNANSWERED WARNING",
-        "STILL WARNING",
-        "ACKNOWLEDGED",
-    ]
+    assert first_words(site, "notify:boss") == ["UNANSWERED WARNING", "STILL WARNING", "ACKNOWLEDGED"]
 
 
 def test_routes_choose_by_level_and_cause(tmp_path):
@@ -205,16 +188,12 @@ def test_routes_choose_by_level_and_cause(tmp_path):
     site = watched(tmp_path, rule() + routes)
     levels(site, 6, 6, 11, 11, None, None, None)
     assert [message["title"] for message in told(site, "notify:grave")] == ["CRITICAL yard: A – r"]
-    assert [message["title"] for message in told(site, "notify:crew")] == [
-        "WARNING yard: A – not seen"
-    ]
+    assert [message["title"] for message in told(site, "notify:crew")] == ["WARNING yard: A – not seen"]
 
 
 def test_fog_over_a_hundred_prisms_is_one_message(tmp_path):
     site = watched(
-        tmp_path,
-        rule(),
-        points=POINTS + "".join(f"F{n},monitored,{150 + n},560,22,0,\n" for n in range(87)),
+        tmp_path, rule(), points=POINTS + "".join(f"F{n},monitored,{150 + n},560,22,0,\n" for n in range(87))
     )
     site.world.hidden = set(site.world.names)
     assert len(site.epoch(5)["alarms"]) == 100
@@ -229,22 +208,13 @@ def test_a_dead_station_hides_its_prisms_alarms_but_never_a_movement(tmp_path):
     site.world.move("B", [0, 0, 6 * MM])
     levels(site, None, None, None)
     before = len(told(site))
-    skipped = tuple(
-        Miss(name, Status.MISSED, "not reached", tried=False) for name in site.world.names
-    )
+    skipped = tuple(Miss(name, Status.MISSED, "not reached", tried=False) for name in site.world.names)
     for hour in range(1, 5):
         assert (
             site.solve(
                 Cycle(
                     site.time + timedelta(hours=hour),
-                    (
-                        Round(
-                            "S1",
-                            site.time + timedelta(hours=hour),
-                            misses=skipped,
-                            fault="no answer.",
-                        ),
-                    ),
+                    (Round("S1", site.time + timedelta(hours=hour), misses=skipped, fault="no answer."),),
                 )
             )
             is None

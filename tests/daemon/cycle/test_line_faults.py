@@ -17,14 +17,12 @@ ON_A_PTY = [trouble for trouble in Trouble if trouble != Trouble.MUTE]
 def assert_exact(rig, epoch):
     truth = dict(zip(rig.world.names, rig.world.positions, strict=True))
     assert {point["status"] for point in epoch["points"].values()} == {"ok"}
-    assert np.array(
-        [point["position_m"] - truth[name] for name, point in epoch["points"].items()]
-    ) == approx(0, abs=2e-5)
+    assert np.array([point["position_m"] - truth[name] for name, point in epoch["points"].items()]) == approx(
+        0, abs=2e-5
+    )
 
 
-def test_a_moved_prism_its_distance_and_a_tilted_tower_come_back_within_a_twentieth_of_a_millimetre(
-    rig,
-):
+def test_a_moved_prism_its_distance_and_a_tilted_tower_come_back_within_a_twentieth_of_a_millimetre(rig):
     rig.measure(3)
     before = np.linalg.norm(np.subtract(*rig.world.positions[5:7]))
     rig.world.move("A", [3.1 * MM, -2.0 * MM, 1.5 * MM])
@@ -42,14 +40,11 @@ def test_a_moved_prism_its_distance_and_a_tilted_tower_come_back_within_a_twenti
     assert tower["tilt_change_mm"] == approx([12, -5], abs=0.05)
     assert tower["sections"]["low"]["radius_m"] == approx(4, abs=5e-5)
     station = epoch["stations"]["S1"]
-    assert (station["collimation_arcsec"], station["index_error_arcsec"]) == approx(
-        (12, -9), abs=0.1
-    )
+    assert (station["collimation_arcsec"], station["index_error_arcsec"]) == approx((12, -9), abs=0.1)
 
 
 @pytest.mark.parametrize(
-    "lacking",
-    [{2148, 2153, 17008}, {2148, 17008, 2126}, {107, 14002, 17037, 5039, 5011, 2003, 9041}],
+    "lacking", [{2148, 2153, 17008}, {2148, 17008, 2126}, {107, 14002, 17037, 5039, 5011, 2003, 9041}]
 )
 def test_corrections_are_applied_once_whatever_the_firmware_lacks(rig, lacking):
     rig.instrument.lacking = lacking
@@ -58,16 +53,10 @@ def test_corrections_are_applied_once_whatever_the_firmware_lacks(rig, lacking):
 
 @pytest.mark.parametrize("trouble", ON_A_PTY)
 def test_one_fault_at_any_call_costs_no_prism(rig, trouble):
-    for rpc, after in [
-        (POSITIONING, 2),
-        (TRIGGER, 16),
-        (RESULT, 17),
-        (CORRECTIONS, 9),
-        (SET_PPM, 0),
-    ][:: 2 if trouble == "busy" else 1]:
-        rig.face.faults.append(
-            Fault(trouble, rpc, after, seconds=0.5 if trouble == "late" else 0.1)
-        )
+    for rpc, after in [(POSITIONING, 2), (TRIGGER, 16), (RESULT, 17), (CORRECTIONS, 9), (SET_PPM, 0)][
+        :: 2 if trouble == "busy" else 1
+    ]:
+        rig.face.faults.append(Fault(trouble, rpc, after, seconds=0.5 if trouble == "late" else 0.1))
         assert_exact(rig, rig.measure())
         assert not rig.face.faults
 
@@ -116,9 +105,7 @@ def test_an_instrument_fault_ends_the_round_and_keeps_what_was_measured(rig, cod
     seen = [name for name, point in epoch["points"].items() if point["status"] == "ok"]
     assert len(seen) == 12
     # One face only, corrected with the axis errors of the round before.
-    assert shifts(epoch, seen) == approx(
-        np.array([[0, 0, 4 * (name == "A")] for name in seen]), abs=0.02
-    )
+    assert shifts(epoch, seen) == approx(np.array([[0, 0, 4 * (name == "A")] for name in seen]), abs=0.02)
 
 
 def test_a_missing_licence_is_said_in_plain_words(rig):

@@ -19,9 +19,7 @@ NEIGHBOUR = POINTS + "N,monitored,178.25,531.18,21.0,17.5,\n"
 
 
 def statuses(epoch):
-    return {
-        name: point["status"] for name, point in epoch["points"].items() if point["status"] != "ok"
-    }
+    return {name: point["status"] for name, point in epoch["points"].items() if point["status"] != "ok"}
 
 
 def test_a_hidden_prism_is_missed_and_alarmed_after_three_cycles(rig):
@@ -163,10 +161,10 @@ def test_reflectorless_points_beside_prisms_give_a_shafts_tilt(make_rig):
             f"{ring}{n},monitored,{260 + radius * np.sin(b):.5f},{550 + radius * np.cos(b):.5f},{height},,surface\n"
             for n, b in enumerate(bearings)
         )
-        sections += f'[[tower.section]]\nid = "{ring}"\ntaper = 0.02\npoints = {[f"{ring}{n}" for n in range(5)]}\n'
-    rig = make_rig(
-        points=POINTS.partition("L1")[0] + rows, features=f'[[tower]]\nid = "shaft"\n{sections}'
-    )
+        sections += (
+            f'[[tower.section]]\nid = "{ring}"\ntaper = 0.02\npoints = {[f"{ring}{n}" for n in range(5)]}\n'
+        )
+    rig = make_rig(points=POINTS.partition("L1")[0] + rows, features=f'[[tower]]\nid = "shaft"\n{sections}')
     shaft = Shaft(np.array([260.0, 550, 25]), 3.0, 0.02)
     rig.world.surfaces = [shaft]
     assert rig.measure(3)["towers"]["shaft"]["sections"]["up"]["radius_m"] == approx(2.4, abs=2e-4)

@@ -36,27 +36,21 @@ def status(site, output):
 
 
 @pytest.mark.parametrize("version", ["5", "3.1.1"])
-def test_after_an_outage_alarms_go_first_and_the_backlog_follows_in_order(
-    tmp_path, mosquitto, version
-):
+def test_after_an_outage_alarms_go_first_and_the_backlog_follows_in_order(tmp_path, mosquitto, version):
     with mosquitto.listen("plumbwatch/yard/#") as listener:
-        site = alarmed(
-            tmp_path, f'{mosquitto.toml}version = "{version}"\nmessages_per_second = 40\n'
-        )
+        site = alarmed(tmp_path, f'{mosquitto.toml}version = "{version}"\nmessages_per_second = 40\n')
         mosquitto.stop()
         site.epochs(45)
         site.deliver()
-        assert (
-            status(site, "mqtt")["waiting"],
-            "no connection" in status(site, "mqtt")["trouble"],
-        ) == (52, True)
+        assert (status(site, "mqtt")["waiting"], "no connection" in status(site, "mqtt")["trouble"]) == (
+            52,
+            True,
+        )
         delivery = Delivery(site.settings, site.store)
         mosquitto.start()
         eventually(lambda: len(listener.json("epoch")) == 50 and listener.json("point/A"))
         delivery.close(10)
-        topics = [
-            topic.split("/")[2] for topic, *_ in listener.messages if not topic.endswith("status")
-        ]
+        topics = [topic.split("/")[2] for topic, *_ in listener.messages if not topic.endswith("status")]
     assert topics == ["alarm"] + ["epoch"] * 50 + ["point"] * 13
     assert listener.json("epoch") == site.exported()
     assert (status(site, "mqtt")["waiting"], status(site, "mqtt")["trouble"]) == (0, None)
@@ -164,13 +158,9 @@ def test_tls_a_client_certificate_and_a_password_that_shows_nowhere(
     with mosquitto.listen(login=("roof", "Sesame-1"), tls=certificates) as listener:
         assert eventually(lambda: listener.json("point/A"))[0]["epoch"] == 2
     assert len(influxdb.query("SELECT * FROM health")) == 2
-    assert "Sesame" not in "".join(result.out + result.err for result in outputs) + repr(
-        rig.settings
-    )
+    assert "Sesame" not in "".join(result.out + result.err for result in outputs) + repr(rig.settings)
     assert not any(
-        b"Sesame" in path.read_bytes()
-        for path in rig.settings.data_folder.rglob("*")
-        if path.is_file()
+        b"Sesame" in path.read_bytes() for path in rig.settings.data_folder.rglob("*") if path.is_file()
     )
 
 
@@ -196,8 +186,7 @@ def test_names_stay_text_in_topics_tags_and_messages(tmp_path, mosquitto, influx
     assert {event["subject"] for event in listener.json("")} == set(ODD)
     assert listener.json("a%2Fb %231")[0]["subject"] == "a/b #1"
     assert {
-        (row["site"], row["point"])
-        for row in influxdb.query("SELECT * FROM point WHERE d_height_mm > 5")
+        (row["site"], row["point"]) for row in influxdb.query("SELECT * FROM point WHERE d_height_mm > 5")
     } == {("Плотина #1/+, a=b", name) for name in ODD}
     assert {row["subject"] for row in influxdb.query("SELECT * FROM alarm")} == set(ODD)
     assert all(name in webhook.received[0]["message"] for name in ODD)
@@ -221,9 +210,7 @@ def test_influxdb_gets_every_measurement_with_fixed_types(tmp_path, influxdb):
         "alarm",
         "health",
     }
-    types = {
-        row["fieldKey"]: row["fieldType"] for row in influxdb.query("SHOW FIELD KEYS FROM point")
-    }
+    types = {row["fieldKey"]: row["fieldType"] for row in influxdb.query("SHOW FIELD KEYS FROM point")}
     assert (
         types
         | {
@@ -244,9 +231,7 @@ def test_influxdb_gets_every_measurement_with_fixed_types(tmp_path, influxdb):
     )
 
 
-def test_a_field_conflict_or_an_expired_point_is_set_aside_and_the_rest_is_written(
-    tmp_path, influxdb
-):
+def test_a_field_conflict_or_an_expired_point_is_set_aside_and_the_rest_is_written(tmp_path, influxdb):
     influxdb.query("ALTER RETENTION POLICY autogen ON plumbwatch DURATION 30d")
     influxdb.write(f'tower,site=yard,tower=stack tilt_change_mm="text" {time.time_ns()}')
     site = Stored(tmp_path, influxdb.toml)
@@ -256,20 +241,13 @@ def test_a_field_conflict_or_an_expired_point_is_set_aside_and_the_rest_is_writt
     site.epochs(2)
     site.deliver()
     assert (status(site, "influxdb")["waiting"], status(site, "influxdb")["refused"]) == (0, 3)
-    assert [row["epoch"] for row in influxdb.query("SELECT * FROM point WHERE point = 'A'")] == [
-        2,
-        3,
-        4,
-    ]
+    assert [row["epoch"] for row in influxdb.query("SELECT * FROM point WHERE point = 'A'")] == [2, 3, 4]
 
 
 def test_a_missing_database_keeps_the_queue_until_it_is_made(tmp_path, influxdb):
     site = alarmed(tmp_path, influxdb.toml.replace('"plumbwatch"', '"later"'))
     site.deliver()
-    assert (status(site, "influxdb")["waiting"], "404" in status(site, "influxdb")["trouble"]) == (
-        6,
-        True,
-    )
+    assert (status(site, "influxdb")["waiting"], "404" in status(site, "influxdb")["trouble"]) == (6, True)
     influxdb.query("CREATE DATABASE later")
     site.deliver()
     assert len(influxdb.query("SELECT * FROM later..health")) == 5
@@ -277,9 +255,7 @@ def test_a_missing_database_keeps_the_queue_until_it_is_made(tmp_path, influxdb)
 
 def test_the_write_api_of_versions_2_and_3(tmp_path, start_victoria):
     victoria = start_victoria()
-    site = alarmed(
-        tmp_path, f'[influxdb]\nurl = "{victoria.url}"\norg = "o"\nbucket = "b"\ntoken = "t"\n'
-    )
+    site = alarmed(tmp_path, f'[influxdb]\nurl = "{victoria.url}"\norg = "o"\nbucket = "b"\ntoken = "t"\n')
     site.deliver()
     (series,) = eventually(
         lambda: [
@@ -308,10 +284,10 @@ def test_where_one_bad_line_sinks_a_batch_it_is_split(tmp_path, start_webhook):
     )
     site.epoch()
     site.deliver()
-    assert (
-        status(site, "influxdb")["refused"],
-        sum(line.startswith("point,") for line in written),
-    ) == (1, 12)
+    assert (status(site, "influxdb")["refused"], sum(line.startswith("point,") for line in written)) == (
+        1,
+        12,
+    )
 
 
 def test_a_bounded_queue_sheds_old_epochs_never_alarms_and_can_send_them_again(tmp_path, influxdb):
@@ -319,17 +295,12 @@ def test_a_bounded_queue_sheds_old_epochs_never_alarms_and_can_send_them_again(t
     site.epochs(15)
     assert (status(site, "influxdb")["waiting"], status(site, "influxdb")["shed"]) == (10, 11)
     site.deliver()
-    assert (
-        len(influxdb.query("SELECT * FROM health")),
-        len(influxdb.query("SELECT * FROM alarm")),
-    ) == (9, 1)
-    assert plumbwatch("resend", site.path, "--since", "2026-03-01", "--json").json == {
-        "influxdb": 21
-    }
-    assert (
-        len(influxdb.query("SELECT * FROM health")),
-        len(influxdb.query("SELECT * FROM alarm")),
-    ) == (20, 1)
+    assert (len(influxdb.query("SELECT * FROM health")), len(influxdb.query("SELECT * FROM alarm"))) == (9, 1)
+    assert plumbwatch("resend", site.path, "--since", "2026-03-01", "--json").json == {"influxdb": 21}
+    assert (len(influxdb.query("SELECT * FROM health")), len(influxdb.query("SELECT * FROM alarm"))) == (
+        20,
+        1,
+    )
 
 
 def test_an_epoch_its_alarms_and_its_messages_are_one_transaction(tmp_path, monkeypatch):
@@ -340,11 +311,11 @@ def test_an_epoch_its_alarms_and_its_messages_are_one_transaction(tmp_path, monk
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(site.store.alarms, "add", lambda _: 1 / 0)
         site.epoch()
-    assert (
-        len(site.exported()),
-        site.store.alarms.load().active(),
-        status(site, "mqtt")["waiting"],
-    ) == (4, [], 5)
+    assert (len(site.exported()), site.store.alarms.load().active(), status(site, "mqtt")["waiting"]) == (
+        4,
+        [],
+        5,
+    )
     assert Pipeline(site.settings, site.store).settle()[0].epoch["alarms"]
 
 
@@ -362,10 +333,7 @@ def test_a_notification_waits_for_its_service_and_one_that_is_never_taken_blocks
     delivery = Delivery(site.settings, site.store)
     eventually(lambda: delivery.wake() or not status(site, "notify:1")["waiting"])
     delivery.close()
-    assert (hook.titles, status(site, "notify:1")["refused"]) == (
-        ["CRITICAL yard: A – movement"],
-        1,
-    )
+    assert (hook.titles, status(site, "notify:1")["refused"]) == (["CRITICAL yard: A – movement"], 1)
 
 
 def test_alarms_the_daily_summary_and_the_report_by_mail(tmp_path):

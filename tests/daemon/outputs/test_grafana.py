@@ -14,8 +14,7 @@ from support.sites import Daemon, Stored, plumbwatch
 
 CONFIG = EXAMPLES.parent
 DASHBOARDS = {
-    path.stem: json.loads(path.read_text())
-    for path in (CONFIG / "grafana/dashboards").glob("*.json")
+    path.stem: json.loads(path.read_text()) for path in (CONFIG / "grafana/dashboards").glob("*.json")
 }
 SCHEMA = json.loads((CONFIG / "epoch.schema.json").read_text())
 CHOSEN = {"site": "brickworks", "point": "W4", "tower": "chimney"}
@@ -54,11 +53,7 @@ def test_the_demo_fills_every_panel_variable_and_annotation(tmp_path, influxdb, 
         assert demo.stop() == 0
     assert "simulation" in demo.log and f"http://127.0.0.1:{port}/" in demo.log
     assert live["epoch"] > 336 and live["stations"]["TS1"]["weather"]
-    assert {alarm["subject"] for alarm in live["alarms"] if alarm["cause"] == "object"} >= {
-        "W3",
-        "W4",
-        "W5",
-    }
+    assert {alarm["subject"] for alarm in live["alarms"] if alarm["cause"] == "object"} >= {"W3", "W4", "W5"}
     assert {alarm["cause"] for alarm in live["alarms"]} == {"object"}
     for epoch in plumbwatch("export", tmp_path / "demo").lines[::20]:
         jsonschema.validate(epoch, closed(SCHEMA))
@@ -100,14 +95,11 @@ def test_grafanas_own_models_load_each_dashboard(name):
 def test_the_compose_file_mounts_what_the_provisioning_names():
     services = yaml.safe_load((CONFIG / "compose.yaml").read_text())["services"]
     mounts = dict(volume.split(":")[1::-1] for volume in services["grafana"]["volumes"])
-    (provider,) = yaml.safe_load(
-        (CONFIG / "grafana/provisioning/dashboards/plumbwatch.yaml").read_text()
-    )["providers"]
-    (source,) = yaml.safe_load(
-        (CONFIG / "grafana/provisioning/datasources/influxdb.yaml").read_text()
-    )["datasources"]
+    (provider,) = yaml.safe_load((CONFIG / "grafana/provisioning/dashboards/plumbwatch.yaml").read_text())[
+        "providers"
+    ]
+    (source,) = yaml.safe_load((CONFIG / "grafana/provisioning/datasources/influxdb.yaml").read_text())[
+        "datasources"
+    ]
     assert (CONFIG / mounts[provider["options"]["path"]] / "overview.json").exists()
-    assert (source["uid"], source["url"][1:] in services["grafana"]["environment"]) == (
-        "plumbwatch",
-        True,
-    )
+    assert (source["uid"], source["url"][1:] in services["grafana"]["environment"]) == ("plumbwatch", True)

@@ -34,10 +34,7 @@ def test_a_new_baseline_is_dated_reasoned_and_kept(site):
     site.world.move("R1", [9 * MM, 0, 0])
     assert len(site.epoch(2)["alarms"]) == 2
     assert plumbwatch("baseline", site.path, "--new").status == 2
-    assert (
-        plumbwatch("baseline", site.path, "--new", "--reason", "Phase two", "--by", "Ana").status
-        == 0
-    )
+    assert plumbwatch("baseline", site.path, "--new", "--reason", "Phase two", "--by", "Ana").status == 0
     waiting, _, fresh, later = site.epochs(4)
     assert waiting["points"]["A"]["displacement_mm"] is None
     assert shifts(fresh) == approx(0, abs=0.001) and later["alarms"] == []
@@ -69,7 +66,10 @@ def test_a_series_is_carried_across_a_knocked_or_replaced_prism(site, epochs_aft
     assert np.trace(after[-1]["points"]["A"]["displacement_cov_mm2"]) > np.trace(
         before["displacement_cov_mm2"]
     )
-    assert alarms_of(after[-1], "object") == alarms_of(after[-1], "reference") == {} and "R2" in after[-1]["datum"]["stable"]
+    assert (
+        alarms_of(after[-1], "object") == alarms_of(after[-1], "reference") == {}
+        and "R2" in after[-1]["datum"]["stable"]
+    )
     site.world.move("A", [0, 1 * MM, 0])
     assert site.epoch()["points"]["A"]["displacement_mm"] == approx([0, 3, 0], abs=0.001)
 
@@ -113,9 +113,9 @@ def test_reprocessing_after_a_corrected_constant_tells_nobody_and_refreshes_infl
     )
     assert new["settings"] != old["settings"] and site.store.record.settings(old["settings"])
     assert alarms_of(new) == {("movement", "R1"): "warning"}
-    assert [
-        row["north_m"] for row in influxdb.query("SELECT * FROM point WHERE point = 'B'")
-    ] == approx([540] * 5, abs=1e-5)
+    assert [row["north_m"] for row in influxdb.query("SELECT * FROM point WHERE point = 'B'")] == approx(
+        [540] * 5, abs=1e-5
+    )
     assert webhook.received == []
     site.epoch()  # but what it has brought to light must not stay untold
     site.deliver()
@@ -132,9 +132,7 @@ def test_an_interrupted_reprocessing_changes_nothing(site):
 
 @pytest.mark.parametrize("stations", [None, {"S1": None, "S2": None}])
 @pytest.mark.parametrize("number", [1, 5])
-def test_an_epoch_exported_as_gama_local_adjusts_to_the_same_coordinates(
-    tmp_path, stations, number
-):
+def test_an_epoch_exported_as_gama_local_adjusts_to_the_same_coordinates(tmp_path, stations, number):
     site = Stored(tmp_path, noise=1, ports=stations)
     epoch = site.epochs(5)[number - 1]
     site.edit("points.csv", "21.5,23.1", "21.5,0")  # the export must use the settings of the time
@@ -146,9 +144,7 @@ def test_an_epoch_exported_as_gama_local_adjusts_to_the_same_coordinates(
     )
     points = adjustment_report(adjust(read_gama(tmp_path / "epoch.gkf")))["points"]
     for name in ("A", "B", "L2", "U3"):
-        assert [points[name][axis] for axis in "yxz"] == approx(
-            epoch["points"][name]["position_m"], abs=3e-5
-        )
+        assert [points[name][axis] for axis in "yxz"] == approx(epoch["points"][name]["position_m"], abs=3e-5)
 
 
 def test_a_store_of_version_1_opens_whole_and_goes_on(tmp_path):
@@ -168,9 +164,7 @@ def test_a_store_of_version_1_opens_whole_and_goes_on(tmp_path):
     assert len(site.store.series.read("points", "A")["epoch"]) == len(stored) == 5
     assert site.epoch()["points"]["A"]["displacement_mm"] == approx([0, 0, 7], abs=1.5)
     Pipeline(site.settings, site.store).replay()
-    assert shifts(site.exported()[4], ["A", "U1"]) == approx(
-        shifts(stored[4], ["A", "U1"]), abs=0.01
-    )
+    assert shifts(site.exported()[4], ["A", "U1"]) == approx(shifts(stored[4], ["A", "U1"]), abs=0.01)
 
 
 def test_a_migration_runs_once_keeps_a_copy_and_is_all_or_nothing(site, monkeypatch):
@@ -198,12 +192,7 @@ def test_a_newer_store_is_refused_untouched(site):
     assert site.store.database.path.read_bytes() == content
 
 
-DAMAGES = {
-    "garbage": lambda size: b"\xff" * size,
-    "emptied": lambda _: b"",
-    "cut": None,
-    "deleted": None,
-}
+DAMAGES = {"garbage": lambda size: b"\xff" * size, "emptied": lambda _: b"", "cut": None, "deleted": None}
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
@@ -240,7 +229,4 @@ def test_with_no_backup_no_new_baseline_is_taken_until_someone_asks(site):
     )
     plumbwatch("baseline", site.path, "--new", "--reason", "The old one is lost")
     epoch = site.epoch(3)
-    assert (epoch["points"]["A"]["displacement_mm"], epoch["alarms"]) == (
-        approx([0, 0, 0], abs=0.001),
-        [],
-    )
+    assert (epoch["points"]["A"]["displacement_mm"], epoch["alarms"]) == (approx([0, 0, 0], abs=0.001), [])

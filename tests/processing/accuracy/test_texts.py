@@ -49,14 +49,10 @@ def planned(folder, observations):
                 control(f"{end}{n}", one[f"{end}_bearing_deg"], one[f"{end}_length_m"])
                 for end in ("from", "to")
             )
-            body += element(
-                "obs", element("angle", bs=f"from{n}", fs=f"to{n}", stdev=stdev), from_="T"
-            )
+            body += element("obs", element("angle", bs=f"from{n}", fs=f"to{n}", stdev=stdev), from_="T")
             continue
         length = (
-            0.01 / ARCSEC / one["q_arcsec_per_cm"]
-            if one["type"] == "gradient"
-            else one.get("length_m", 100)
+            0.01 / ARCSEC / one["q_arcsec_per_cm"] if one["type"] == "gradient" else one.get("length_m", 100)
         )
         sight = (
             element("azimuth", to="T", stdev=stdev)
@@ -73,10 +69,7 @@ def plane(entry, unit):
         "mx": entry["sigma_north_mm"], "my": entry["sigma_east_mm"], "M": entry["criteria"]["A_mm"], "MK": entry["criteria"]["radial_with_correlation_mm"],
     }  # fmt: skip
     found = {f"{key}_{unit}": value / IN_MM[unit] for key, value in in_mm.items()}
-    return found | {
-        "two_phi_deg": entry["circle"]["double_bearing_deg"],
-        "r_xy": entry["correlation"],
-    }
+    return found | {"two_phi_deg": entry["circle"]["double_bearing_deg"], "r_xy": entry["correlation"]}
 
 
 def unit_weight(inputs):
@@ -103,9 +96,7 @@ def test_the_accuracy_of_a_point(tmp_path, id_):
         covariances = np.array(
             [
                 covariance_of(
-                    planned(
-                        tmp_path, [given["observations"][n] for n in part["observation_indices"]]
-                    )
+                    planned(tmp_path, [given["observations"][n] for n in part["observation_indices"]])
                 )
                 for part in parts
             ]
@@ -131,26 +122,17 @@ def test_one_more_sight_makes_a_circle(tmp_path, id_):
         added_length_m=direction["length_m"],
         after_R_cm=proposal["radius_mm"] / 10,
     )
-    for extra in (
-        {"type": "bearing", "sigma_arcsec": sigma} | direction,
-        {"type": "distance"} | distance,
-    ):
-        assert planned(tmp_path, [*given["observations"], extra])["circle"][
-            "eccentricity_mm"
-        ] == approx(0, abs=1e-4)
+    for extra in ({"type": "bearing", "sigma_arcsec": sigma} | direction, {"type": "distance"} | distance):
+        assert planned(tmp_path, [*given["observations"], extra])["circle"]["eccentricity_mm"] == approx(
+            0, abs=1e-4
+        )
     if "given_side_length_m" in given:
         bearing, length = lack.second_side(
-            sigma * ARCSEC,
-            math.radians(given["given_side_bearing_deg"]),
-            given["given_side_length_m"],
+            sigma * ARCSEC, math.radians(given["given_side_bearing_deg"]), given["given_side_length_m"]
         )
         check(one, second_side_bearing_deg=math.degrees(bearing), second_side_length_m=length)
     if "mixed_distance_sigma_cm" in given:
-        check(
-            one,
-            distance_bearing_deg=distance["bearing_deg"],
-            distance_sigma_cm=distance["sigma_mm"] / 10,
-        )
+        check(one, distance_bearing_deg=distance["bearing_deg"], distance_sigma_cm=distance["sigma_mm"] / 10)
         assert lack.sight_beside_distance(sigma * ARCSEC, 0.02) == approx(
             one["recomputed"]["mixed_bearing_length_m"], rel=1e-6
         )
@@ -185,9 +167,7 @@ def test_the_errors_of_control_points_are_carried_through(tmp_path, id_):
             sights += element(
                 "obs",
                 element(
-                    "distance",
-                    to="T",
-                    stdev=reach[seen["from"]] * 1000 * given["distance_relative_error"],
+                    "distance", to="T", stdev=reach[seen["from"]] * 1000 * given["distance_relative_error"]
                 ),
                 from_=seen["from"],
             )
@@ -195,29 +175,19 @@ def test_the_errors_of_control_points_are_carried_through(tmp_path, id_):
     for point in given["control"]:
         place = point["name"], point["bearing_to_T_deg"], point["length_m"]
         (east, cross), (_, north) = (
-            ellipse_matrix(point[f"A_{unit}"], point[f"B_{unit}"], point["phi_deg"])
-            * IN_MM[unit] ** 2
+            ellipse_matrix(point[f"A_{unit}"], point[f"B_{unit}"], point["phi_deg"]) * IN_MM[unit] ** 2
         )
         bodies["fixed"] += control(*place)
         bodies["rigorous"] += element(
             "coordinates",
-            control(*place, adj="xy")
-            + element("cov-mat", f"{north} {cross} {east}", dim=2, band=1),
+            control(*place, adj="xy") + element("cov-mat", f"{north} {cross} {east}", dim=2, band=1),
         )
     for name, body in bodies.items():
-        found = plane(
-            network_design(network(tmp_path, body + sights, planned=True))["points"]["T"], unit
-        )
+        found = plane(network_design(network(tmp_path, body + sights, planned=True))["points"]["T"], unit)
         if unit == "cm":
-            check(
-                one, **{f"{name}_cm": [found[f"{key}_cm"] for key in ("M", "A", "B", "mx", "my")]}
-            )
+            check(one, **{f"{name}_cm": [found[f"{key}_cm"] for key in ("M", "A", "B", "mx", "my")]})
     if unit == "mm":
-        check(
-            one,
-            rigorous_AB_mm=[found["A_mm"], found["B_mm"]],
-            rigorous_two_phi_deg=found["two_phi_deg"],
-        )
+        check(one, rigorous_AB_mm=[found["A_mm"], found["B_mm"]], rigorous_two_phi_deg=found["two_phi_deg"])
 
 
 @pytest.mark.parametrize("id_", of_method("ellipse_sum"))
@@ -241,9 +211,7 @@ def test_errors_along_and_across_a_sight_and_the_regions_probabilities():
     one = book("control-error-projections")
     found = np.array(
         [
-            views.along_and_across(
-                ellipse_matrix(6, 4, row["phi_deg"]), math.radians(row["bearing_deg"])
-            )
+            views.along_and_across(ellipse_matrix(6, 4, row["phi_deg"]), math.radians(row["bearing_deg"]))
             for row in one["inputs"]["rows"]
         ]
     )
@@ -277,8 +245,7 @@ def test_the_relative_ellipse_keeps_the_cross_blocks():
 
     observations, values = Observations.of(0, np.zeros(len(names)), 3.0, target=0), np.zeros((2, 3))
     covariance = solve(
-        Network(("T1", "T2"), values, np.array([[True, True, False]] * 2), values, observations),
-        Given(),
+        Network(("T1", "T2"), values, np.array([[True, True, False]] * 2), values, observations), Given()
     ).covariance
     found = [*covariance.blocks, *relative_covariance(covariance, np.array([[0, 1]]))]
     check(
@@ -296,9 +263,7 @@ def polar(length, bearing, zenith, sigmas):
         [Kind.AZIMUTH, Kind.ZENITH, Kind.SLOPE_DISTANCE], sight, sigmas, station=0, target=1
     )
     values = np.vstack([np.zeros(3), polar_offsets(sight[None])])
-    return solve(
-        Network(("S", "P"), values, np.array([[False] * 3, [True] * 3]), 0 * values, observations)
-    )
+    return solve(Network(("S", "P"), values, np.array([[False] * 3, [True] * 3]), 0 * values, observations))
 
 
 def test_the_polar_point_in_space():
@@ -327,9 +292,7 @@ def test_the_polar_point_in_space():
     )
 
 
-@pytest.mark.parametrize(
-    "id_", ["mark-covariance-stated-accuracy", "mark-covariance-equal-weights"]
-)
+@pytest.mark.parametrize("id_", ["mark-covariance-stated-accuracy", "mark-covariance-equal-weights"])
 def test_tsarevas_mark_and_the_distance_between_two(id_):
     one = marks(id_)
     angle = one["inputs"]["sigma_angle_arcsec"] * ARCSEC
@@ -353,10 +316,7 @@ def test_a_chimneys_circles_from_polar_points():
     def block(point):
         north, east = np.subtract(point, 100)
         return polar(
-            math.hypot(east, north),
-            math.atan2(east, north),
-            math.pi / 2,
-            [5 * ARCSEC, 5 * ARCSEC, 3 * MM],
+            math.hypot(east, north), math.atan2(east, north), math.pi / 2, [5 * ARCSEC, 5 * ARCSEC, 3 * MM]
         ).covariance.blocks[1]
 
     one = book("polar-2d-chimney-point")
@@ -390,9 +350,7 @@ def test_a_chimneys_circles_from_polar_points():
 
 def test_intersections_need_no_starting_values(tmp_path):
     def place(body):
-        return adjust(network(tmp_path, element("point", id="T", adj="xy") + body)).solution.values[
-            0, 1::-1
-        ]
+        return adjust(network(tmp_path, element("point", id="T", adj="xy") + body)).solution.values[0, 1::-1]
 
     one, found = book("forward-four-base-orientations"), []
     for pair in one["inputs"]["pairs"]:
@@ -413,12 +371,7 @@ def test_intersections_need_no_starting_values(tmp_path):
         for n, (x, y) in enumerate(one["inputs"]["control_xy_m"], 1)
     )
     angles = "".join(
-        element(
-            "angle",
-            bs=n,
-            fs=n + 1,
-            val="{}-{}-{}".format(*one["inputs"][f"angle_{n}_to_{n + 1}_dms"]),
-        )
+        element("angle", bs=n, fs=n + 1, val="{}-{}-{}".format(*one["inputs"][f"angle_{n}_to_{n + 1}_dms"]))
         for n in (1, 2)
     )
     check(one, xy_m=place(points + element("obs", angles, from_="T")))
@@ -453,24 +406,17 @@ def test_error_budgets_and_the_scatter_of_series():
     one, entry = marks("grid-tilt-budget-shares"), budgets.budget_entry(5 * MM)
     order = ["manufacture", "set_up", "reading", "observer", "surroundings", "unevenness"]
     check(one, shares_M1_to_M6=[entry["shares"][name] for name in order])
-    check(
-        one, M1_M2_M4_M5_M6_mm=[entry["allowances_mm"][name] for name in order if name != "reading"]
-    )
+    check(one, M1_M2_M4_M5_M6_mm=[entry["allowances_mm"][name] for name in order if name != "reading"])
     one = marks("grid-tilt-components")
     sums = {
-        f"M{n}_mm": budgets.tilt_errors(*np.array(one["inputs"][f"M{n}_terms_mm"]) * MM)[
-            "radial_mm"
-        ]
+        f"M{n}_mm": budgets.tilt_errors(*np.array(one["inputs"][f"M{n}_terms_mm"]) * MM)["radial_mm"]
         for n in (1, 2)
     }
     check(one, **sums, M3_mm=budgets.grid_reading_error(3, 1.5, 1 * MM, 2.5) / MM)
     one = marks("grid-tilt-total")
     total = budgets.tilt_errors(*np.array(one["inputs"]["M1_to_M6_mm"]) * MM)
     check(
-        one,
-        M_mm=total["radial_mm"],
-        one_axis_mm=total["one_axis_mm"],
-        one_reading_mm=total["one_reading_mm"],
+        one, M_mm=total["radial_mm"], one_axis_mm=total["one_axis_mm"], one_reading_mm=total["one_reading_mm"]
     )
 
     one = marks("grid-tilt-observers")
@@ -488,9 +434,7 @@ def test_error_budgets_and_the_scatter_of_series():
         **{theirs: tests[ours] for theirs, ours in keys.items()},
     )
     for one in map(marks, ("refraction-pairs-with-state-5", "refraction-pairs-without-state-5")):
-        entries = [
-            scatter.series_entry(values) for values in one["inputs"]["pair_estimates_arcsec"]
-        ]
+        entries = [scatter.series_entry(values) for values in one["inputs"]["pair_estimates_arcsec"]]
         check(
             one,
             mean_arcsec=[entry["mean"] for entry in entries],

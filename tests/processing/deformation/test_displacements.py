@@ -35,9 +35,7 @@ def test_displacements_begin_with_the_epoch_that_completes_the_baseline(tmp_path
 @pytest.mark.parametrize("curvature", ["true", "false"])
 def test_far_and_high_prisms_come_back_on_a_round_and_on_a_flat_earth(tmp_path, curvature):
     bench = Bench(
-        tmp_path,
-        points=POINTS + "F,monitored,900.0,1100.0,180.0,0,\n",
-        site=f"curvature = {curvature}",
+        tmp_path, points=POINTS + "F,monitored,900.0,1100.0,180.0,0,\n", site=f"curvature = {curvature}"
     )
     assert bench.epoch()["points"]["F"]["position_m"] == approx([900, 1100, 180], abs=3e-5)
 
@@ -90,9 +88,7 @@ def test_errors_in_the_points_file_and_a_hidden_reference_make_no_step(tmp_path)
         == after["points"]["R2"]
     )
     assert shifts(after, MONITORED) == approx(0, abs=0.001)
-    assert after["points"]["A"]["position_m"] == approx(
-        before["points"]["A"]["position_m"], abs=1e-6
-    )
+    assert after["points"]["A"]["position_m"] == approx(before["points"]["A"]["position_m"], abs=1e-6)
 
 
 def test_a_gross_error_in_one_references_coordinates_does_not_drag_the_frame(tmp_path):
@@ -140,9 +136,7 @@ def test_a_blunder_in_one_baseline_epoch_stays_out_of_the_baseline(tmp_path):
 def test_a_reference_that_jumps_is_named_and_biases_nothing(bench, jump_mm):
     bench.world.move("R2", np.array(jump_mm) * MM)
     epoch = bench.epoch()
-    assert [name for name, point in epoch["points"].items() if point.get("stable") is False] == [
-        "R2"
-    ]
+    assert [name for name, point in epoch["points"].items() if point.get("stable") is False] == ["R2"]
     assert epoch["points"]["R2"]["displacement_mm"] == approx(jump_mm, abs=0.02)
     assert shifts(epoch, MONITORED) == approx(0, abs=0.01)
 
@@ -159,9 +153,7 @@ def test_a_reference_that_returns_to_its_place_is_trusted_again(bench):
     bench.world.move("R2", [8 * MM, 0, 0])
     bench.epochs(2)
     bench.world.move("R2", [-8 * MM, 0, 0])
-    assert [epoch["points"]["R2"]["stable"] for epoch in bench.epochs(11)] == [False] * 9 + [
-        True
-    ] * 2
+    assert [epoch["points"]["R2"]["stable"] for epoch in bench.epochs(11)] == [False] * 9 + [True] * 2
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -177,10 +169,7 @@ def test_slow_creep_is_named_before_it_biases_a_prism_by_half_a_millimetre(tmp_p
             break
         if epoch["datum"]["stable"] == undisturbed["datum"]["stable"]:
             assert (
-                np.linalg.norm(
-                    shifts(epoch, MONITORED) - shifts(undisturbed, MONITORED), axis=1
-                ).max()
-                < 0.5
+                np.linalg.norm(shifts(epoch, MONITORED) - shifts(undisturbed, MONITORED), axis=1).max() < 0.5
             )
     assert epoch["datum"]["confirmed"] == ["R2"]
 
@@ -228,9 +217,7 @@ def test_a_sight_that_contradicts_the_other_stations_is_left_out(tmp_path, stati
     bench = Bench(tmp_path, ports=stations)
     bench.epochs(3)
     first, *others = bench.cycle().rounds
-    wrong = tuple(
-        one._replace(distance=one.distance + 0.02 * (one.point == "A")) for one in first.readings
-    )
+    wrong = tuple(one._replace(distance=one.distance + 0.02 * (one.point == "A")) for one in first.readings)
     epoch = bench.solve(Cycle(bench.time, (replace(first, readings=wrong), *others)))
     assert epoch["points"]["A"]["status"] == status
     assert np.nan_to_num(shifts(epoch, MONITORED[status != "ok" :])) == approx(0, abs=0.01)
@@ -244,14 +231,9 @@ def coverage(tmp_path, runs, epochs, skip=0, **options):
         bench = Bench(tmp_path, seed=seed, features="", **options)
         bench.world.air = lambda time: Weather(12 + 10 * np.sin(time / 13_751), 1013.25, 60)
         for epoch in bench.epochs(3 + epochs)[3 + skip :]:
-            points = [
-                epoch["points"][name]
-                for name in MONITORED
-                if epoch["points"][name]["displacement_mm"]
-            ]
+            points = [epoch["points"][name] for name in MONITORED if epoch["points"][name]["displacement_mm"]]
             columns = (
-                np.array([one[key] for one in points])
-                for key in ("displacement_mm", "displacement_cov_mm2")
+                np.array([one[key] for one in points]) for key in ("displacement_mm", "displacement_cov_mm2")
             )
             inside += list(~Estimate(*columns).significant(0.95)) if points else []
     return np.mean(inside)
@@ -310,6 +292,4 @@ def test_axes_convergence_settlement_and_distortion(tmp_path):
 def test_a_distances_sigma_matches_its_scatter(tmp_path):
     pairs = [Bench(tmp_path, noise=1, seed=seed).epoch(4)["distances"]["AB"] for seed in range(120)]
     for name in ("change", "differential_settlement"):
-        assert np.std([one[f"{name}_mm"] for one in pairs]) == approx(
-            pairs[0][f"{name}_sigma_mm"], rel=0.17
-        )
+        assert np.std([one[f"{name}_mm"] for one in pairs]) == approx(pairs[0][f"{name}_sigma_mm"], rel=0.17)

@@ -63,11 +63,7 @@ def test_finds_the_same_fit_with_every_approximate_coordinate_removed(name, tmp_
     head, mark, tail = text.partition("<coordinates")
 
     def stripped(point):
-        return (
-            point[0]
-            if "fix" in point[0]
-            else re.sub(r"""\s[xyz]\s*=\s*["'].*?["']""", "", point[0])
-        )
+        return point[0] if "fix" in point[0] else re.sub(r"""\s[xyz]\s*=\s*["'].*?["']""", "", point[0])
 
     path = tmp_path / "bare.gkf"
     path.write_text(re.sub(r"<point\s[^>]*>", stripped, head) + mark + tail)
@@ -88,9 +84,7 @@ def test_residuals_redundancies_and_detectable_biases_match_jag3d():
         return ends.replace("_c", ""), float(row[value])
 
     def table(rows, value, columns):
-        return np.array(
-            sorted((*key(row, value), *(float(row[c]) for c in columns)) for row in rows)
-        )
+        return np.array(sorted((*key(row, value), *(float(row[c]) for c in columns)) for row in rows))
 
     ours = table(report["residuals"], "val", ["stdev", "residual", "redundancy", "detectable_bias"])
     theirs = table(answers, "value", ["stdev", "jag3d_residual", "jag3d_redundancy", "jag3d_mdb"])

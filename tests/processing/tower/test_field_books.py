@@ -23,9 +23,7 @@ def solve(tmp_path):
     return partial(survey, tmp_path)
 
 
-@pytest.mark.parametrize(
-    "path", sorted((EXAMPLES / "towers").glob("*.csv")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted((EXAMPLES / "towers").glob("*.csv")), ids=lambda path: path.stem)
 def test_each_example_finds_the_tilt_that_it_was_made_from(path):
     (tower,) = map(tower_survey, read_field_books(path))
     key = {"levelling": "foundation_tilt_change_mm", "horizontal-angles": "tilt_change_mm"}.get(
@@ -38,10 +36,7 @@ def test_each_example_finds_the_tilt_that_it_was_made_from(path):
 
 def ring(name, centre, radius, bearings, height, noise=lambda: 0):
     places = (centre + cmath.rect(radius + noise(), math.radians(bearing)) for bearing in bearings)
-    return [
-        {"section": name, "east": place.imag, "north": place.real, "height": height}
-        for place in places
-    ]
+    return [{"section": name, "east": place.imag, "north": place.real, "height": height} for place in places]
 
 
 def test_the_plain_csv_with_a_limit_and_a_report(tmp_path):
@@ -70,14 +65,8 @@ def test_the_plain_csv_with_a_limit_and_a_report(tmp_path):
 
 
 def test_a_bearing_is_given_only_for_a_significant_tilt(solve):
-    tower = solve(
-        [*MARKS, *(row("offset", "top", value=2, bearing=bearing) for bearing in (0, 90))]
-    )
-    assert (tower["tilt_significant"], tower["tilt_bearing_deg"], tower["tilt_one_in"]) == (
-        False,
-        None,
-        None,
-    )
+    tower = solve([*MARKS, *(row("offset", "top", value=2, bearing=bearing) for bearing in (0, 90))])
+    assert (tower["tilt_significant"], tower["tilt_bearing_deg"], tower["tilt_one_in"]) == (False, None, None)
 
 
 def test_methods_and_stations_mix_in_one_solution(solve):
@@ -91,10 +80,7 @@ def test_methods_and_stations_mix_in_one_solution(solve):
     edges = {"left": -1, "right": 1}
     rows += [
         row(
-            side,
-            "top",
-            station="A",
-            value=math.degrees(cmath.phase(sight) + way * math.asin(2 / abs(sight))),
+            side, "top", station="A", value=math.degrees(cmath.phase(sight) + way * math.asin(2 / abs(sight)))
         )
         for side, way in edges.items()
     ]
@@ -142,9 +128,7 @@ def test_a_rectangle_from_the_two_corners_of_one_face(solve):
         row("rectangle", "top", value=3, value2=2),
     ]
     for name, shift, width, turn, height in (("base", 0, 6, 0, 0), ("top", TILT, 3, 0.01, 30)):
-        corners = [
-            shift + complex(-width / 3, side * width / 2) * cmath.rect(1, turn) for side in (1, -1)
-        ]
+        corners = [shift + complex(-width / 3, side * width / 2) * cmath.rect(1, turn) for side in (1, -1)]
         rows += [
             row("point", name, station="A", corner=n, east=at.imag, north=at.real, height=height)
             for n, at in enumerate(corners, 1)
@@ -178,9 +162,7 @@ def tiers(random=None, bow=0.0):
         for corner in range(3):
             at = (
                 TILT * share
-                + cmath.rect(
-                    side / 3**0.5, math.radians(17 + 120 * corner + 0.4 * share * (not bow))
-                )
+                + cmath.rect(side / 3**0.5, math.radians(17 + 120 * corner + 0.4 * share * (not bow)))
                 + bow * (name == "middle" and corner == 1)
             )
             for station, start in {"A": -90 - 30j, "B": -20 + 100j}.items():
@@ -208,9 +190,9 @@ def test_95_percent_regions_of_tilt_and_twist(solve):
     for _ in range(220):
         tower = solve([one for one in tiers(random) if one["section"] != "middle"])
         tilts.append(
-            Estimate(
-                np.subtract(tower["tilt_mm"], [30, -20]), np.array(tower["tilt_cov_mm2"])
-            ).significant(0.95)
+            Estimate(np.subtract(tower["tilt_mm"], [30, -20]), np.array(tower["tilt_cov_mm2"])).significant(
+                0.95
+            )
         )
         twists.append(abs(tower["twist_deg"] - 0.4) > 1.96 * tower["twist_sigma_deg"])
     assert 0.93 <= 1 - np.mean(tilts) <= 0.97
@@ -223,24 +205,19 @@ def test_bare_surface_points_get_their_sigma_from_their_scatter(tmp_path):
         rows = [
             one
             for name, centre, z in (("low", 0, 0), ("up", TILT, 40))
-            for one in ring(
-                name, centre, 3, range(110, 260, 28), z, partial(random.normal, 0, 0.001)
-            )
+            for one in ring(name, centre, 3, range(110, 260, 28), z, partial(random.normal, 0, 0.001))
         ]
         (tower,) = map(tower_survey, read_field_books(write_book(tmp_path, rows)))
         outside.append(
-            Estimate(
-                np.subtract(tower["tilt_mm"], [30, -20]), np.array(tower["tilt_cov_mm2"])
-            ).significant(0.95)
+            Estimate(np.subtract(tower["tilt_mm"], [30, -20]), np.array(tower["tilt_cov_mm2"])).significant(
+                0.95
+            )
         )
     assert 0.93 <= 1 - np.mean(outside) <= 0.97
 
 
 def test_two_legs_cannot_show_twist(solve):
-    rows = [
-        row("triangle", "base", value=8, bearing=0, height=0),
-        row("triangle", "top", value=3, height=50),
-    ]
+    rows = [row("triangle", "base", value=8, bearing=0, height=0), row("triangle", "top", value=3, height=50)]
     tower = solve(
         rows
         + [
@@ -274,10 +251,7 @@ STATION = row("station", station="A", east=0, north=0, bearing=0)
         (
             [
                 STATION,
-                *(
-                    row("range", name, station="A", value=50, height=z)
-                    for name, z in (("a", 0), ("b", 9))
-                ),
+                *(row("range", name, station="A", value=50, height=z) for name, z in (("a", 0), ("b", 9))),
             ],
             "its radius is missing",
         ),
@@ -286,23 +260,13 @@ STATION = row("station", station="A", east=0, north=0, bearing=0)
             "section a has no height",
         ),
         (
-            [
-                row("station", station="A", bearing=0),
-                *MARKS,
-                row("direction", "top", station="A", value=1),
-            ],
+            [row("station", station="A", bearing=0), *MARKS, row("direction", "top", station="A", value=1)],
             "its distance to the tower is missing",
         ),
         ([row("left", "a", station="B", value=1), STATION], 'line 2: station "B" is not described'),
+        ([row("ofset", "a", value=1)], 'line 2: observation "ofset" is not known. Did you mean "offset"'),
         (
-            [row("ofset", "a", value=1)],
-            'line 2: observation "ofset" is not known. Did you mean "offset"',
-        ),
-        (
-            [
-                row("tower", height=9),
-                *(row("settlement", east=n, north=n, value=n) for n in range(3)),
-            ],
+            [row("tower", height=9), *(row("settlement", east=n, north=n, value=n) for n in range(3))],
             "marks are collinear",
         ),
     ],

@@ -64,9 +64,7 @@ def test_tilt_twist_and_bending(tmp_path, shape):
         assert tower[key] == approx([24, -10], abs=0.01)
     assert tower["full_tilt_mm"] == approx([30, -12.5], abs=0.02)
     assert tower["tilt_axes_mm"] == approx([24, 10], abs=0.01)
-    assert (tower["tilt_bearing_deg"], tower["tilt_one_in"]) == approx(
-        (112.62, 40_000 / 26), rel=1e-3
-    )
+    assert (tower["tilt_bearing_deg"], tower["tilt_one_in"]) == approx((112.62, 40_000 / 26), rel=1e-3)
     assert tower["twist_change_deg"] == approx(0.05, abs=1e-4)
     assert (
         tower["twist_deg"] is None
@@ -112,16 +110,12 @@ def test_a_known_radius_steadies_a_short_arc(tmp_path):
         assert tower["tilt_mm"] == approx([0, 0], abs=0.1)
         return np.trace(tower["tilt_cov_mm2"])
 
-    assert (
-        spread("radius_m = 3.0") < spread("radius_m = 3.0\nradius_sigma_mm = 2.0") < spread("") / 3
-    )
+    assert spread("radius_m = 3.0") < spread("radius_m = 3.0\nradius_sigma_mm = 2.0") < spread("") / 3
 
 
 def test_out_of_roundness_and_a_bent_leg(tmp_path):
     bench = lattice(tmp_path, legs=12, section="")
-    bench.world.move(
-        "T10", 0.02 * np.array([math.sin(math.radians(200)), math.cos(math.radians(200)), 0])
-    )
+    bench.world.move("T10", 0.02 * np.array([math.sin(math.radians(200)), math.cos(math.radians(200)), 0]))
     sections = bench.epoch()["towers"]["mast"]["sections"]
     assert sections["s0"]["out_of_roundness_mm"] == approx(0, abs=0.01)
     assert 15 < sections["s1"]["out_of_roundness_mm"] < 20
@@ -168,8 +162,7 @@ def test_a_column_and_a_wall_from_points_on_their_faces(tmp_path):
             f"{name}S1": (219.8, 530.1),
         }
         rows += "".join(
-            f"{point},monitored,{east},{north},{height},,surface\n"
-            for point, (east, north) in places.items()
+            f"{point},monitored,{east},{north},{height},,surface\n" for point, (east, north) in places.items()
         )
         front = f'id = "{name}"\npoints = ["{name}F0", "{name}F1"]\n'
         sections["column"] += (
@@ -179,9 +172,7 @@ def test_a_column_and_a_wall_from_points_on_their_faces(tmp_path):
     features = "".join(f'[[tower]]\nid = "{name}"\n{text}' for name, text in sections.items())
     bench = Bench(tmp_path, points=REFERENCES + rows.replace("surface", ""), features=features)
     (tmp_path / "points.csv").write_text(REFERENCES + rows)
-    bench.edit(
-        "site.toml", "[site]", "[site]"
-    )  # the world keeps them as spots that it can give rounds of
+    bench.edit("site.toml", "[site]", "[site]")  # the world keeps them as spots that it can give rounds of
     assert bench.epoch(3)["towers"]["column"]["sections"]["low"]["centre_m"] == approx(
         [220, 530, 21], abs=1e-4
     )
@@ -197,9 +188,7 @@ def test_a_column_and_a_wall_from_points_on_their_faces(tmp_path):
 def test_grazing_shots_and_shots_that_miss_the_shaft_are_rejected(tmp_path):
     bench = lattice(tmp_path, legs=18, shown=7, levels=((22, 3.0), (32, 3.0)), section="")
     path = tmp_path / "points.csv"
-    path.write_text(
-        REFERENCES + path.read_text().removeprefix(REFERENCES).replace(",0,\n", ",0,surface\n")
-    )
+    path.write_text(REFERENCES + path.read_text().removeprefix(REFERENCES).replace(",0,\n", ",0,surface\n"))
     bench.edit("site.toml", "[site]", "[site]")
     bench.epochs(3)
     bench.world.move("T11", [-0.3, -0.3, 0])
@@ -218,9 +207,9 @@ def test_95_percent_regions_of_tilt_and_twist(tmp_path, stations):
             tower = epoch["towers"]["mast"]
             for name in ("tilt", "tilt_change"):
                 outside[name].append(
-                    Estimate(
-                        np.array(tower[f"{name}_mm"]), np.array(tower[f"{name}_cov_mm2"])
-                    ).significant(0.95)
+                    Estimate(np.array(tower[f"{name}_mm"]), np.array(tower[f"{name}_cov_mm2"])).significant(
+                        0.95
+                    )
                 )
             for name in ("twist", "twist_change"):
                 outside[name].append(abs(tower[f"{name}_deg"]) > 1.96 * tower[f"{name}_sigma_deg"])

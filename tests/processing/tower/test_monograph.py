@@ -59,9 +59,7 @@ def test_required_sigmas_and_limits(solve):
     one = linear("sigma-from-tolerance")
     given = one["inputs"]
     table = grid(
-        lambda t, k: required_sigma(given["tolerance_mm"], k, t),
-        given["t_rows"],
-        given["k_columns"],
+        lambda t, k: required_sigma(given["tolerance_mm"], k, t), given["t_rows"], given["k_columns"]
     )
     check(one, sigma_mm=table, probability=[probability_within(1, t) for t in given["t_rows"]])
     one = linear("chimney-limits")
@@ -114,17 +112,14 @@ def test_projection_and_small_angles(solve):
 
     def offset_cm(far, seconds):
         return (
-            solve([*MARKS, row("angle", "top", value=seconds / 3600, distance=far, bearing=0)])[
-                "sections"
-            ]["top"]["views"][0]["right_mm"]
+            solve([*MARKS, row("angle", "top", value=seconds / 3600, distance=far, bearing=0)])["sections"][
+                "top"
+            ]["views"][0]["right_mm"]
             / 10
         )
 
     check(
-        one,
-        offset_error_cm=grid(
-            offset_cm, one["inputs"]["distance_m"], one["inputs"]["angle_error_arcsec"]
-        ),
+        one, offset_error_cm=grid(offset_cm, one["inputs"]["distance_m"], one["inputs"]["angle_error_arcsec"])
     )
 
 
@@ -144,15 +139,10 @@ def triangle(solve, side_mm, offsets_mm, bearings=(120, 240, 0), sigma_mm=5):
 def test_three_offsets_give_tilt_and_twist(solve, id_):
     one = angular(id_)
     towers = [
-        triangle(solve, one["inputs"]["top_side_mm"], q, sigma_mm=0.1)
-        for q in one["inputs"]["q1_q2_q3_mm"]
+        triangle(solve, one["inputs"]["top_side_mm"], q, sigma_mm=0.1) for q in one["inputs"]["q1_q2_q3_mm"]
     ]
     east, north = np.array([tower["tilt_mm"] for tower in towers]).T
-    keys = {
-        "tilt_mm": "tilt_length_mm",
-        "azimuth_deg": "tilt_bearing_deg",
-        "twist_deg": "twist_deg",
-    }
+    keys = {"tilt_mm": "tilt_length_mm", "azimuth_deg": "tilt_bearing_deg", "twist_deg": "twist_deg"}
     check(
         one,
         x_mm=north,
@@ -164,24 +154,18 @@ def test_three_offsets_give_tilt_and_twist(solve, id_):
 def test_the_sigmas_of_a_triangular_tower(solve):
     one = linear("triangle-sigma")
     tower = triangle(solve, one["inputs"]["top_side_mm"], [0, 0, 0])
-    check(
-        one, sigma_tilt_mm=sigmas(tower["tilt_cov_mm2"]), sigma_twist_deg=tower["twist_sigma_deg"]
-    )
+    check(one, sigma_tilt_mm=sigmas(tower["tilt_cov_mm2"]), sigma_twist_deg=tower["twist_sigma_deg"])
 
     one = angular("triangle-centroid-accuracy")
 
     def centre_sigmas(far, seconds):
         spokes = 10.5 / 3**0.5 * np.exp(1j * np.radians([180, 300, 60]))
         corners = [
-            row(
-                "point", "s", station="S", corner=k + 1, east=at.imag, north=far + at.real, height=0
-            )
+            row("point", "s", station="S", corner=k + 1, east=at.imag, north=far + at.real, height=0)
             for k, at in enumerate(spokes)
         ]
         return sigmas(
-            solve([HERE, row("triangle", "s"), *corners], 5, seconds)["sections"]["s"][
-                "centre_cov_mm2"
-            ]
+            solve([HERE, row("triangle", "s"), *corners], 5, seconds)["sections"]["s"]["centre_cov_mm2"]
         )
 
     # The book takes the plain mean of the corners; weights and the known shape can only do better.
@@ -204,9 +188,7 @@ def test_radius_from_a_tangent(radius):
 
 def test_radius_from_the_subtended_angle(radius):
     def sigma(r, centre):
-        return radius(
-            range=(centre - r, 5), subtended=(math.degrees(2 * math.asin(r / centre)), 5)
-        )[1]
+        return radius(range=(centre - r, 5), subtended=(math.degrees(2 * math.asin(r / centre)), 5))[1]
 
     one = linear("angle-radius-sigma")
     check(
@@ -225,39 +207,26 @@ def test_radius_from_the_subtended_angle(radius):
         strict=True,
     )
     radii = [
-        radius(range=(near / 1000, 5), subtended=(left + right, 5))[0] * 1000
-        for near, left, right in given
+        radius(range=(near / 1000, 5), subtended=(left + right, 5))[0] * 1000 for near, left, right in given
     ]
     check(one, radius_from_mean_angle_units=radii)
 
 
 def test_radius_from_a_photographs_chord_or_width(radius):
     one = linear("half-chord-cubic")
-    pairs = zip(
-        one["inputs"]["near_distance_units"], one["inputs"]["half_chord_units"], strict=True
-    )
-    check(
-        one, radius_units=[radius(range=(near, 5), half_chord=(half, 5))[0] for near, half in pairs]
-    )
+    pairs = zip(one["inputs"]["near_distance_units"], one["inputs"]["half_chord_units"], strict=True)
+    check(one, radius_units=[radius(range=(near, 5), half_chord=(half, 5))[0] for near, half in pairs])
 
     one = linear("photo-width-sigma")
-    pairs = zip(
-        one["inputs"]["near_distance_m"], one["recomputed"]["apparent_width_m"], strict=True
-    )
-    radii, spreads = np.array(
-        [radius(range=(near, 5), width=(width, 5)) for near, width in pairs]
-    ).T
+    pairs = zip(one["inputs"]["near_distance_m"], one["recomputed"]["apparent_width_m"], strict=True)
+    radii, spreads = np.array([radius(range=(near, 5), width=(width, 5)) for near, width in pairs]).T
     assert radii == approx(1, abs=1e-5)
     check(one, sigma_radius_rigorous_m=spreads / 1000)
 
     one = linear("half-chord-known-ratio")
-    pairs = zip(
-        one["inputs"]["near_distance_units"], one["inputs"]["half_chord_units"], strict=True
-    )
+    pairs = zip(one["inputs"]["near_distance_units"], one["inputs"]["half_chord_units"], strict=True)
     table = grid(
-        lambda pair, sigma: radius(range=(pair[0], 0.01), half_chord=(pair[1], sigma)),
-        pairs,
-        [5, 3, 2],
+        lambda pair, sigma: radius(range=(pair[0], 0.01), half_chord=(pair[1], sigma)), pairs, [5, 3, 2]
     )
     check(one, sigma_radius_ratio_unknown_mm=table[:, :, 1])
 
@@ -266,10 +235,7 @@ def test_radius_from_chord_tangent_and_range_is_better_than_the_books_formula(so
     """Three lengths for two unknowns: his closed formula does not adjust them."""
     one = linear("combined-radius")
     given = zip(
-        *(
-            one["inputs"][f"{key}_units"]
-            for key in ("near_distance", "half_chord", "tangent_length")
-        ),
+        *(one["inputs"][f"{key}_units"] for key in ("near_distance", "half_chord", "tangent_length")),
         strict=True,
     )
     for lengths, theirs, spreads in zip(
@@ -285,9 +251,7 @@ def test_radius_from_chord_tangent_and_range_is_better_than_the_books_formula(so
 
 
 def circle(solve, points, unit=1.0, sigma_mm=5):
-    tower = solve(
-        [row("point", "s", north=x * unit, east=y * unit, height=0) for x, y in points], sigma_mm
-    )
+    tower = solve([row("point", "s", north=x * unit, east=y * unit, height=0) for x, y in points], sigma_mm)
     section = tower["sections"]["s"]
     east, north, _ = section["centre_m"]
     spreads = [*sigmas(section["centre_cov_mm2"])[1::-1], section["radius_sigma_mm"]]
@@ -329,9 +293,7 @@ def test_circles_through_three_and_four_points(solve):
         for subset in one["inputs"]["subsets"]
     ]
     check(
-        one,
-        least_squares_x_y_r_m=[fit[0] for fit in fits],
-        mean_of_triples_x_y_r_m=[fit[1] for fit in fits],
+        one, least_squares_x_y_r_m=[fit[0] for fit in fits], mean_of_triples_x_y_r_m=[fit[1] for fit in fits]
     )
 
 
@@ -399,10 +361,7 @@ def test_directions_to_both_edges_from_one_station(solve):
     assert tower["tilt_mm"] is None
     assert "only one component" in tower["warnings"][0]
     check(
-        one,
-        offset_right_mm=[
-            tower["sections"][f"s{number}"]["views"][0]["right_mm"] for number in range(3)
-        ],
+        one, offset_right_mm=[tower["sections"][f"s{number}"]["views"][0]["right_mm"] for number in range(3)]
     )
 
 
@@ -412,9 +371,7 @@ def intersection(solve, given):
         row("mark", "base", height=0),
         row("mark", "top", height=given.get("observed_height_m", 1)),
     ]
-    for number, (bearing, far) in enumerate(
-        zip(given["azimuth_deg"], given["distance_m"], strict=True)
-    ):
+    for number, (bearing, far) in enumerate(zip(given["azimuth_deg"], given["distance_m"], strict=True)):
         rows.append(
             row(
                 "station",
@@ -423,9 +380,7 @@ def intersection(solve, given):
                 north=-far * math.cos(math.radians(bearing)),
             )
         )
-        rows += [
-            row("direction", section, station=number, value=bearing) for section in ("base", "top")
-        ]
+        rows += [row("direction", section, station=number, value=bearing) for section in ("base", "top")]
     tower = solve(rows, sigma_arcsec=given["sigma_direction_arcsec"])
     covariance = np.array(tower["sections"]["top"]["centre_cov_mm2"])[:2, :2] * MM**2
     entry, polygon = plane_entry(covariance), polygon_entry(covariance, None)
@@ -514,9 +469,7 @@ def test_photographs_in_pixels(solve):
     one = angular("photo-two-stage")
     given = one["inputs"]
     staff = row("scale", station="S", value=given["staff_mm"] / 1000, value2=given["staff_px"])
-    tower = photos(
-        solve, [given["top_left_plumb_right_px"], given["bottom_left_plumb_right_px"]], staff
-    )
+    tower = photos(solve, [given["top_left_plumb_right_px"], given["bottom_left_plumb_right_px"]], staff)
     check(
         one,
         top_offset_px=pixels(tower)[0],
@@ -561,10 +514,7 @@ def test_the_scale_of_photographs(solve):
     ]
     tower = photos(
         solve,
-        [
-            (left, 356.5, right)
-            for left, right in zip(given["left_px"], given["right_px"], strict=True)
-        ],
+        [(left, 356.5, right) for left, right in zip(given["left_px"], given["right_px"], strict=True)],
         *outlines,
     )
     check(
@@ -583,40 +533,28 @@ def test_the_scale_of_photographs(solve):
         return solve(rows)["photos"][0]["scale_mm_per_px"]
 
     one = angular("photo-scale-and-chord")
-    check(
-        one, chord_factor=[chord_factor(ratio) for ratio in one["inputs"]["distance_over_radius"]]
-    )
+    check(one, chord_factor=[chord_factor(ratio) for ratio in one["inputs"]["distance_over_radius"]])
     one = linear("photo-coefficients")
-    check(
-        one, k1=[1 / chord_factor(ratio) for ratio in one["inputs"]["centre_distance_over_radius"]]
-    )
+    check(one, k1=[1 / chord_factor(ratio) for ratio in one["inputs"]["centre_distance_over_radius"]])
 
     one = angular("photo-scale-accuracy")
     found = [
-        photos(
-            solve,
-            [(0, 0, one["inputs"]["width_px"][-1])],
-            row("circle", "s0", value=1.5, sigma=sigma),
-        )["photos"][0]
+        photos(solve, [(0, 0, one["inputs"]["width_px"][-1])], row("circle", "s0", value=1.5, sigma=sigma))[
+            "photos"
+        ][0]
         for sigma in one["inputs"]["sigma_radius_mm"]
     ]
-    check(
-        one, sigma_scale_last_column_mm_per_px=[photo["scale_sigma_mm_per_px"] for photo in found]
-    )
+    check(one, sigma_scale_last_column_mm_per_px=[photo["scale_sigma_mm_per_px"] for photo in found])
 
 
 def test_one_sided_and_two_stage_surveys(solve):
     def level(name, station, left, right, near, height):
         seen = {"left": left, "right": right, "range": near}
-        return [
-            row(kind, name, station=station, value=value, height=height)
-            for kind, value in seen.items()
-        ]
+        return [row(kind, name, station=station, value=value, height=height) for kind, value in seen.items()]
 
     one = angular("linear-angular-model")
     given = zip(
-        *(one["inputs"][key] for key in ("left_deg", "right_deg", "distance_to_surface_mm")),
-        strict=True,
+        *(one["inputs"][key] for key in ("left_deg", "right_deg", "distance_to_surface_mm")), strict=True
     )
     rows = [
         part
@@ -637,12 +575,7 @@ def test_one_sided_and_two_stage_surveys(solve):
     for height, name in enumerate(("lower", "upper")):
         given = one["inputs"][name]
         rows.append(
-            row(
-                "station",
-                station=name,
-                north=given["station_xy_m"][0],
-                east=given["station_xy_m"][1],
-            )
+            row("station", station=name, north=given["station_xy_m"][0], east=given["station_xy_m"][1])
         )
         rows += level(
             name,
@@ -658,10 +591,7 @@ def test_one_sided_and_two_stage_surveys(solve):
         tilt_x_m=tower["tilt_mm"][1] / 1000,
         azimuth_deg=tower["tilt_bearing_deg"],
     )
-    check(
-        one,
-        **{f"{name}_radius_m": tower["sections"][name]["radius_m"] for name in ("lower", "upper")},
-    )
+    check(one, **{f"{name}_radius_m": tower["sections"][name]["radius_m"] for name in ("lower", "upper")})
 
 
 def test_the_plummet(solve):
@@ -674,9 +604,7 @@ def test_the_plummet(solve):
             row("triangle", name, value=side / 1000, bearing=0, height=z)
             for name, z in (("base", 0), ("top", 357))
         ]
-        rows.append(
-            row("plummet", station="P", east=0, north=-0.5, value=1, value2=math.hypot(4, 2))
-        )
+        rows.append(row("plummet", station="P", east=0, north=-0.5, value=1, value2=math.hypot(4, 2)))
         seen = [
             ("side", 2, to_far_side),
             ("side", 1, to_other_sides),
@@ -686,10 +614,7 @@ def test_the_plummet(solve):
         ]
         tower = solve(
             rows
-            + [
-                row(kind, "top", station="P", corner=corner, value=mm / 1000)
-                for kind, corner, mm in seen
-            ]
+            + [row(kind, "top", station="P", corner=corner, value=mm / 1000) for kind, corner, mm in seen]
         )
         assert tower["tilt_mm"] == approx([0, 0], abs=0.01)
         assert [entry["residual"] for entry in tower["residuals"]] == approx([0] * 5, abs=0.01)
@@ -707,9 +632,7 @@ def test_two_oblique_components_and_the_structures_axes(solve):
     given = one["inputs"]
     offsets = (
         row("offset", "top", value=q, bearing=(b + 180) % 360)
-        for q, b in zip(
-            given["offset_right_mm"], given["azimuth_tower_to_station_deg"], strict=True
-        )
+        for q, b in zip(given["offset_right_mm"], given["azimuth_tower_to_station_deg"], strict=True)
     )
     tower = solve([row("tower", bearing=given["axis_azimuth_deg"]), *MARKS, *offsets])
     check(

@@ -180,6 +180,7 @@ def _wall_time(cell: str, order: str | None) -> datetime:
     except ValueError:
         from dateutil import parser
 
+    cell = cell if len(cell) < 80 else cell[:80] + "…"
     numeric = _NUMERIC_DATE.match(cell)
     order = order or date_order(cell)
     if numeric and not order and int(numeric[1]) != int(numeric[3]):
@@ -197,7 +198,7 @@ def _wall_time(cell: str, order: str | None) -> datetime:
     try:
         # Two defaults that differ in everything show whether any part of the date was left out.
         one, other = (
-            parser.parse(cell[:60], default, dayfirst=bool(numeric) and order != "mdy", tzinfos=zone_named)  # pyright: ignore[reportCallIssue, reportArgumentType]
+            parser.parse(cell, default=default, dayfirst=bool(numeric) and order != "mdy", tzinfos=zone_named)
             for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))  # noqa: DTZ001
         )
         if one == other and abs(one.utcoffset() or timedelta()) < timedelta(hours=24):

@@ -1,5 +1,6 @@
 """The one table reader, for points files, field books and imports."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
@@ -220,7 +221,8 @@ class Row:
         return cell if isinstance(cell, str) else f"{cell:.15g}"
 
     def name(self, column: str) -> str:
-        return self._parsed(column, lambda _: checked_name(self.text(column)))
+        # An apostrophe keeps a name such as =1+1 from being run by a spreadsheet, and is no part of it.
+        return self._parsed(column, lambda _: checked_name(re.sub(r"^'(?=[=+@-])", "", self.text(column))))
 
     def choice(self, column: str, meanings: dict[str, Value]) -> Value:
         word = self.text(column).casefold().replace(" ", "_")
@@ -236,7 +238,7 @@ class Row:
         return self._parsed(column, parse)
 
     def unit(self, column: str, units: dict[str, Value], default: str) -> Value:
-        unit = self.table.layout[column][1] or default
+        unit = self.table.layout.get(column, (0, None))[1] or default
         if unit not in units:
             raise self.error(f"the unit {quoted(unit)} of {column} is not known. Use {listing(units)}.")
         return units[unit]

@@ -26,7 +26,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _READING = (
     "epoch", "time", "station", "point", "face", "direction_deg", "zenith_deg", "distance_m", "seconds",
     "instrument_ppm", "instrument_constant_m", "instrument_height_m", "target_height_m", "flaw",
-    "temperature_c", "pressure_hpa", "humidity_percent", "east_m", "north_m", "height_m", "from", "rise_m",
+    "temperature_c", "pressure_hpa", "humidity_percent", "east_m", "north_m", "height_m", "level_from", "rise_m",
 )  # fmt: skip
 
 
@@ -49,7 +49,7 @@ def reading_rows(store: Store, number: int | None, cycle_id: int) -> Iterator[Do
         for fix in one.coordinates + one.fixes:
             yield head | {"point": fix.point} | _parts("{}_m", list(fix.position))
         for level in one.levels:
-            yield head | {"from": level.start, "point": level.end, "rise_m": level.rise}
+            yield head | {"level_from": level.start, "point": level.end, "rise_m": level.rise}
 
 
 def _parts(pattern: str, values: list | None, count: int = 3) -> Document:

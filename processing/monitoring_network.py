@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .errors import JobError
 from .network.intersections import fit_rigid, from_plane, to_plane
 from .network.model import (
     ANGULAR,
@@ -142,6 +143,8 @@ def adjust_cycle(
     values, observations = cycle.start(known, trusted), cycle.observations
     stranded = np.append(np.isnan(values[:, 2]), False)
     if (lost := stranded[observations.station] | stranded[observations.target]).any():
+        if not (observations.target[~lost] != NONE).any():
+            raise JobError("No sight could be placed. Check the readings, and the names of their points.")
         observations = observations.take(np.flatnonzero(~lost))
     solution = solve(cycle.network(observations, values))
     rejected: list[tuple[str, Miss]] = []

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ... import __version__
 from .arguments import Json, about, numbers
 from .console import show
 
@@ -38,6 +39,7 @@ def adjust(
 ) -> None:
     """Adjust a survey network by least squares."""
     import gc
+    import hashlib
 
     gc.disable()  # a large file makes a million small objects, none of them in a cycle
     from ...drivers.files.surveys import read_survey
@@ -50,7 +52,9 @@ def adjust(
         survey = survey.with_setup_unknown(component)
     with about(file):
         adjusted = adjustment.adjust(survey, reject=reject, robust=robust, reweight=reweight)
-    result = report.adjustment_report(adjusted, relative=relative)
+    digest = hashlib.sha256(file.read_bytes()).hexdigest()
+    result = {"input": file.name, "input_sha256": digest, "computed_by": f"Plumbwatch {__version__}"}
+    result |= report.adjustment_report(adjusted, relative=relative)
     if weighted_mean:
         from ...processing.accuracy.weighted_mean import weighted_mean_entries
 

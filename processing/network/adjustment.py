@@ -89,13 +89,15 @@ def adjust(
 def _robust(adjuster: "_Adjuster", adjustment: Adjustment) -> Adjustment:
     """Huber's weights, which cannot lock onto a wrong answer, then ones that fall off faster."""
     stated, rows = adjuster.sigma.copy(), adjustment.rows
-    redundancy = adjustment.quality.redundancy
-    if not (checked := redundancy > 0.01).any():
+    if not (checked := adjustment.quality.redundancy > 0.01).any():
         return adjustment
-    rows, spread = rows[checked], (stated[rows] * np.sqrt(redundancy))[checked]
+    rows = rows[checked]
     for power in (0.5, 2):
         for _ in range(_MOST_REWEIGHTINGS):
-            size = np.abs(adjustment.solution.residuals[checked]) / spread
+            # Against what the others say, or a sound observation that lost weight would keep losing it.
+            share = np.clip(adjustment.quality.redundancy[checked], 1e-9, 1)
+            of_the_others = adjuster.sigma[rows] * np.sqrt(1 / share - 1)
+            size = np.abs(adjustment.solution.residuals[checked]) / share / np.hypot(stated[rows], of_the_others)
             if adjustment.aposteriori:
                 size /= max(1.4826 * np.median(size), 1e-3)
             sigma = stated[rows] * np.clip(size / _HUBER_LIMIT, 1, 300) ** power

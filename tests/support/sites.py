@@ -1,6 +1,9 @@
 """A small site with known truth, at three depths: pure epochs, a store, and real ports."""
 
+import gc
+import io
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -11,9 +14,11 @@ import urllib.request
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from unittest import mock
 
 import numpy as np
 
+from plumbwatch.daemon.cli import main
 from plumbwatch.daemon.cycle.plan import full_order
 from plumbwatch.daemon.measuring import Measurer
 from plumbwatch.daemon.opening import open_site
@@ -189,6 +194,11 @@ class Result:
         return json.loads(self.out)
 
     @property
+    def refusal(self):
+        assert self.status == 2, self.out + self.err
+        return self.err
+
+    @property
     def lines(self):
         assert self.status == 0, self.err
         return [json.loads(line) for line in self.out.splitlines()]
@@ -206,12 +216,31 @@ def plumbwatch(*arguments, typed="", **options):
     return Result(done.returncode, done.stdout, done.stderr)
 
 
+def here(*arguments, typed=""):
+    """The same in this process, which saves the start. What would be a traceback is raised."""
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    streams = {"stdin": io.StringIO(typed) if isinstance(typed, str) else typed, "stdout": out, "stderr": err}
+    with (
+        mock.patch.multiple(sys, argv=["plumbwatch", *map(str, arguments)], **streams),
+        mock.patch.object(logging.root, "handlers", []),
+    ):
+        try:
+            main()
+        except SystemExit as end:
+            status = end.code or 0
+        finally:
+            gc.enable()
+    if isinstance(status, str):
+        status = int(bool(err.write(status)))
+    return Result(status, out.buffer.getvalue().decode(), err.buffer.getvalue().decode())
+
+
 class Daemon:
-    def __init__(self, log, *arguments, port=None, env=None):
+    def __init__(self, log, *arguments, port=None, env=None, start=None):
         self._log, self.url = log, f"http://127.0.0.1:{port}"
         with log.open("ab") as file:
             self.process = subprocess.Popen(
-                command(*arguments), stdout=file, stderr=file, env=os.environ | (env or {})
+                [*start, *arguments] if start else command(*arguments), stdout=file, stderr=file, env=os.environ | (env or {})
             )
 
     @property

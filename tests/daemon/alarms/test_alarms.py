@@ -1,5 +1,6 @@
 """Alarms, from rounds of known truth to the messages in the queue."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -110,7 +111,7 @@ def test_a_message_says_what_where_how_much_the_limit_how_fast_and_where_to_look
     (message,) = told(site)
     assert message["title"] == "NOTICE yard: A – r"
     first, when, link = message["body"].splitlines()
-    assert first == "A (notice): displacement 4.0 ± 0.5 mm to the south, limit 3 mm, moving 12 mm/day."
+    assert first == "A (notice): displacement 4.0 ± 0.5 mm to the south, limit 3 mm, moving 12.0 mm/day."
     assert (when, link) == ("2026-03-02 11:00 UTC, epoch 11", "https://dam.example.org/point?id=A")
 
 
@@ -241,8 +242,6 @@ def test_a_moved_reference_and_a_moved_station_alarm_with_their_own_causes(tmp_p
 
 
 def test_a_cycle_that_cannot_be_solved_is_an_alarm_and_blocks_nothing(tmp_path):
-    from dataclasses import replace
-
     site = watched(tmp_path, rule())
     (round_,) = site.cycle().rounds
     absurd = tuple(one._replace(distance=1e200) for one in round_.readings)

@@ -1,0 +1,172 @@
+"""`adjust` as a user runs it: its options, and what it says of a bad network."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from plumbwatch.processing.network.model import Kind
+from plumbwatch.processing.units import EARTH_RADIUS, GON
+from support.gama import write_gama
+from support.networks import as_gama, monitoring_network
+from support.shared import shared, shared_json
+from support.sites import here, plumbwatch
+
+FIXED = """<point id="A" x="0" y="0" fix="xy"/><point id="B" x="100" y="0" fix="xy"/>
+<point id="C" x="0" y="100" fix="xy"/>\n"""
+SOUND_P = """<point id="P" adj="xy"/><obs><distance from="A" to="P" val="50"/>
+<distance from="B" to="P" val="80.6226"/><distance from="C" to="P" val="67.0820"/></obs>\n"""
+
+
+def written(folder, change=lambda observations: 0):
+    network = monitoring_network(3, 120)
+    observations = replace(network.observations, value=network.observations.value + change(network.observations))
+    (folder / "net.gkf").write_text(as_gama(replace(network, observations=observations), with_starts=False))
+    return folder / "net.gkf"
+
+
+def positions(report):
+    return np.array([[one[axis] for axis in "xyz"] for one in report["points"].values()])
+
+
+def test_the_readable_report_and_the_json_of_a_real_process():
+    path = shared("field-data/metro-tunnel/2020-barta-phase_0-1TK.gkf")
+    report, text = plumbwatch("adjust", path, "--json").json, here("adjust", path, "--relative").out
+    assert shared_json("field-data/metro-tunnel/2020-barta-phase_0-1TK.expected.json").keys() <= report.keys()
+    assert "47 degrees of freedom" in text and "Global test passed" in text and "Relative ellipses" in text
+    assert f"{report['points']['31']['x']:.5f}" in text
+
+
+def test_an_outlier_is_reported_and_removed_or_weighted_down_only_when_asked(tmp_path):
+    clean = here("adjust", written(tmp_path), "--json").json
+    row = max(
+        (one for one in clean["residuals"] if one["type"] == "s-distance"), key=lambda one: one["redundancy"] % 0.9
+    )
+    path = written(tmp_path, lambda observations: 0.03 * (np.arange(len(observations)) == row["index"] - 1))
+    plain, rejected, robust = (here("adjust", path, "--json", *more).json for more in ([], ["--reject"], ["--robust"]))
+
+    assert not any(one["outlier"] for one in clean["residuals"])
+    assert plain["largest_standardized_residual"]["index"] == row["index"]
+    assert plain["observations"] == robust["observations"] == rejected["observations"] + 1
+    assert [(one["index"], one["reason"][:7]) for one in rejected["dropped_observations"]] == [
+        (row["index"], "outlier")
+    ]
+    errors = [np.abs(positions(one) - positions(clean)).max() for one in (plain, rejected, robust)]
+    assert errors[0] > 0.002 > 0.0008 > max(errors[1:])
+
+
+def test_variance_components_find_the_kind_that_is_worse_than_stated(tmp_path):
+    noise = np.random.default_rng(3).normal(0, 0.001 * math.sqrt(8), 10_000)
+    path = written(tmp_path, lambda rows: noise[: len(rows)] * (rows.kind == Kind.SLOPE_DISTANCE))
+    report = here("adjust", path, "--reweight", "--json").json
+    ratios = {kind: one["sigma_ratio"] for kind, one in report["variance_components"].items()}
+    assert ratios == approx({"direction": 1, "z-angle": 1, "s-distance": 3}, rel=0.3)
+    assert report["global_test"]["ratio"] == approx(1, abs=0.01)
+
+
+def test_scale_and_refraction_of_one_station(tmp_path):
+    def air(rows):
+        lengths = np.repeat(rows.value[rows.kind == Kind.SLOPE_DISTANCE], 3)
+        bent = -8 * lengths / (2 * EARTH_RADIUS) * (rows.kind == Kind.ZENITH)
+        return (bent + 80e-6 * lengths * (rows.kind == Kind.SLOPE_DISTANCE)) * (rows.station == 1)
+
+    setups = here("adjust", written(tmp_path, air), "--scale", "--refraction", "--json").json["setups"]
+    for setup, scale, refraction in zip(setups, (0, 80, 0), (0, 8, 0), strict=True):
+        assert setup["scale_ppm"] == approx(scale, abs=3.5 * setup["scale_sigma_ppm"])
+        assert setup["refraction_k"] == approx(refraction, abs=3.5 * setup["refraction_sigma"])
+        assert setup["scale_sigma_ppm"] < 6 and setup["refraction_sigma"] < 1
+
+
+def test_the_weighted_mean_stands_beside_least_squares(tmp_path):
+    path = write_gama(tmp_path, FIXED + SOUND_P.replace("67.0820", "67.0860"))
+    report = here("adjust", path, "--weighted-mean", "--json").json
+    mean, fitted = report["weighted_mean"]["P"], report["points"]["P"]
+    assert 0 < math.hypot(mean["x"] - fitted["x"], mean["y"] - fitted["y"]) < 0.002
+    assert "Weighted mean" in here("adjust", path, "--weighted-mean").out
+
+
+def test_gsi_is_adjusted_as_gama_adjusts_its_means():
+    report = here("adjust", shared("field-data/gsi/network.GSI"), "--json").json
+    expected = shared_json("field-data/gsi/network.expected.json")
+    assert report["degrees_of_freedom"] == expected["degrees_of_freedom"]
+    assert report["sum_of_squares"] == approx(expected["sum_of_squares"], rel=0.01)
+    ours, theirs = positions(report), positions({"points": {name: expected["points"][name] for name in report["points"]}})
+    assert np.linalg.norm(ours - ours[0], axis=1) == approx(np.linalg.norm(theirs - theirs[0], axis=1), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("more", "names"),
+    [
+        ('<point id="Q" adj="xy"/><obs><distance from="A" to="Q" val="30"/></obs>', {"Q"}),
+        ('<point id="Q" x="0" y="30" adj="xy"/><obs><distance from="A" to="Q" val="30"/></obs>', {"Q"}),
+        ('<point id="Q" x="9" y="9" adj="xy"/>', {"Q"}),
+        (
+            '<point id="Q" x="500" y="0" adj="xy"/><point id="R" x="510" y="0" adj="xy"/>'
+            '<obs><distance from="Q" to="R" val="10"/></obs>',
+            {"Q", "R"},
+        ),
+        (
+            '<point id="Q" x="130" y="0" adj="xy"/><point id="R" x="100" y="-40" adj="xy"/><obs>'
+            '<distance from="B" to="Q" val="30"/><distance from="B" to="R" val="40"/>'
+            '<distance from="Q" to="R" val="50"/></obs>',
+            {"Q", "R"},
+        ),
+    ],
+    ids=["no start", "one distance", "unobserved", "disconnected", "hinged"],
+)
+def test_points_that_cannot_be_determined_are_named_and_the_rest_is_adjusted(tmp_path, more, names):
+    report = here("adjust", write_gama(tmp_path, FIXED + SOUND_P + more), "--json").json
+    assert report["dropped_unknowns"].keys() == names
+    assert all(one["reason"] for one in report["dropped_observations"])
+    assert [report["points"]["P"][axis] for axis in "xy"] == approx([30, 40], abs=1e-4)
+
+
+def test_a_resection_on_the_danger_circle(tmp_path):
+    def resection(x, y):
+        places = {"A": (0, 0), "B": (100, 0), "C": (0, 100)}
+        sights = "".join(
+            f'<direction to="{name}" val="{math.atan2(b - y, a - x) / GON % 400:.6f}"/>'
+            for name, (a, b) in places.items()
+        )
+        return here("adjust", write_gama(tmp_path, f'{FIXED}<point id="S" adj="xy"/><obs from="S">{sights}</obs>'))
+
+    assert "danger circle" in resection(100, 100).refusal
+    assert "near the danger circle" in resection(101, 101).out
+    assert "danger" not in resection(30, 30).out
+
+
+def test_no_convergence_is_said(tmp_path):
+    body = """<point id="P" x="50" y="0.5" adj="xy"/>
+    <obs><distance from="A" to="P" val="49.7"/><distance from="B" to="P" val="49.7"/></obs>"""
+    result = here("adjust", write_gama(tmp_path, FIXED + body))
+    assert result.status == 1 and 'does not converge, least of all at point "P"' in result.err
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('val="50"', 'val="NaN"', 'line 8: val="NaN" is not a finite number'),
+        ('val="50"', 'val="50" stdev="0"', "must be greater than zero"),
+        ("</obs>", '<cov-mat dim="3" band="1">1 2 1 0 1</cov-mat></obs>', "not positive definite"),
+        ("</obs>", '<cov-mat dim="2" band="0">1 1</cov-mat></obs>', "its group has 3 values"),
+        ("<gama-local ", '<!DOCTYPE a [<!ENTITY b "c">]><gama-local ', "entities are not accepted"),
+        ("<gama-local ", '<!DOCTYPE a [<!ENTITY b SYSTEM "net.gkf">]><gama-local ', "entities are not accepted"),
+        ("<distance", "<distnce", 'Did you mean "distance"?'),
+        ("</obs>", "", "not well-formed XML"),
+        ('fix="xy"', 'adj="xy"', "needs a datum"),
+        ('to="P" val="50"', 'to="A" val="50"', "from a point to itself"),
+    ],
+)
+def test_bad_files_get_place_cause_and_remedy(tmp_path, old, new, words):
+    path = write_gama(tmp_path, FIXED + SOUND_P)
+    path.write_text(path.read_text().replace(old, new))
+    refusal = here("adjust", path).refusal
+    assert refusal.startswith(str(path)) and words in refusal
+
+
+def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.gkf").open("wb") as file:
+        file.truncate(65 << 20)
+    assert "limit of 64 MiB" in here("adjust", tmp_path / "huge.gkf").refusal

@@ -18,7 +18,7 @@ lint: .venv/installed-test
 	cd .venv && bin/lint-imports --config ../pyproject.toml --no-cache
 
 benchmarks: .venv/installed-test servers
-	for name in network year cycle delivery design web boxes soak; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in network year cycle delivery commands web boxes soak; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 servers:
 	@.ci/install-packages $(SERVERS) || echo "The tests that need them are skipped."

@@ -1,5 +1,6 @@
 """What the benchmarks share. They borrow the tests' real servers and simulated sites."""
 
+import compileall
 import math
 import os
 import platform
@@ -7,12 +8,18 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
+from plumbwatch.daemon.cli.tuning import tune_process
+
+tune_process()  # as the command does, and before numpy is loaded
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 
 def heading(title: str) -> None:
+    for package in ("config", "daemon", "drivers", "processing"):  # as an install does
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     names = (line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line)
     processor = next(names, ":").split(":")[1].strip()
     print(f"\n{title}\n{os.cpu_count()} x {processor}, Python {platform.python_version()}\n", flush=True)
@@ -53,12 +60,12 @@ def whole_process(command: list[str]) -> tuple[float, float]:
     return float(seconds), float(mib)
 
 
-def hundred_prisms() -> str:
-    """A points file of 10 references and 90 monitored prisms round the tests' first station."""
+def hundred_prisms(count: int = 100) -> str:
+    """A points file of 10 references and the rest monitored, round the tests' first station."""
     import numpy as np
 
     random, rows = np.random.default_rng(11), ["id,role,east,north,height,constant_mm"]
-    for number in range(100):
+    for number in range(count):
         is_reference = number < 10
         bearing = math.radians(36 * number + 2 if is_reference else 4 * (number * 37 % 90))
         reach = random.uniform(70, 160) if is_reference else random.uniform(20, 110)
@@ -68,6 +75,19 @@ def hundred_prisms() -> str:
             f"{name},{200 + reach * math.sin(bearing):.4f},{500 + reach * math.cos(bearing):.4f},{height:.4f},0"
         )
     return "\n".join(rows) + "\n"
+
+
+def site_with_servers(stack: ExitStack, folder: Path, more: str = "", **options: object) -> tuple:
+    """A simulated instrument on a pty, mosquitto, InfluxDB and a webhook, all in one site file."""
+    from support.servers import InfluxDb, Mosquitto, Webhook
+    from support.sites import Rig
+
+    servers = [kind(folder / kind.__name__).start() for kind in (Mosquitto, InfluxDb, Webhook)]
+    for server in servers:
+        stack.callback(server.stop)
+    rig = Rig(folder / "site", more + servers[0].toml + servers[1].toml + servers[2].toml(), **options)
+    stack.callback(rig.close)
+    return rig, *servers
 
 
 THREE_MM_RULE = '[[alarm]]\nid = "movement"\nquantity = "displacement_3d"\nlimits_mm = { warning = 3.0 }\n'

@@ -1,11 +1,16 @@
-"""The adjuster's speed, with every point's covariance and every observation's statistics."""
+"""The adjuster's speed, with every point's covariance and every observation's statistics.
+
+--all adds the dense solution of 10 x 2,000, which takes over a minute.
+"""
 
 import shutil
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 from bench import at_most, heading, median_seconds, result, whole_process
+
 from plumbwatch.drivers.files.gama import read_gama
 from plumbwatch.processing.network.adjustment import adjust
 from plumbwatch.processing.network.survey import Survey
@@ -44,7 +49,7 @@ def main(path: Path) -> None:
         at_most(f"{name}, adjust --json", took, seconds, "s")
         if mib:
             at_most(f"{name}, adjust --json, memory", peak, mib, "MiB")
-        if prisms <= 2000:
+        if prisms <= 400 or (prisms <= 2000 and "--all" in sys.argv):
             result(
                 f"{name}, dense numpy", f"{1000 * median_seconds(partial(dense_solution, network), 1):.0f} ms"
             )

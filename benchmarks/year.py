@@ -1,23 +1,21 @@
 """A simulated year of 100 prisms, hourly, with no weather sensor; beside it, the usual practice.
 
-Leaves its site in the folder given as an argument, for web.py to use.
+HOURS=900 gives a short one, and SEED=2 another year.
 """
 
 import copy
 import math
 import os
-import sys
 import tempfile
 import time
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from bench import THREE_MM_RULE, at_most, heading, hundred_prisms, result, whole_process
 
 import numpy as np
 
-from bench import THREE_MM_RULE, at_most, heading, hundred_prisms, result, whole_process
 from plumbwatch.daemon.alarms.built_in import step_epoch
 from plumbwatch.daemon.alarms.lifecycle import Alarms
 from plumbwatch.daemon.store import Store
@@ -204,4 +202,4 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(sys.argv[1] if sys.argv[1:] else scratch))
+        main(Path(scratch))

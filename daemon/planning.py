@@ -18,13 +18,13 @@ from ..processing.atmosphere import Weather
 from ..processing.deformation.noise import StationHistory
 from ..processing.document import Document, rounded
 from ..processing.entries import STRONG_INVERSION
-from ..processing.reduction import reduce_round
-from ..processing.refraction import refraction_free_entry
 from ..processing.epoch import solve_epoch
 from ..processing.errors import InputError, listing
 from ..processing.memory import Memory
 from ..processing.pose import Pose, turning_order
 from ..processing.quantities import QUANTITIES, subjects_of
+from ..processing.reduction import reduce_round
+from ..processing.refraction import refraction_free_entry
 from ..processing.rounds import Cycle, Reading, Round
 from ..processing.units import DEGREE, MM, wrap
 from .cycle.plan import Order, full_order

@@ -143,9 +143,7 @@ def adjust_cycle(
     values, observations = cycle.start(known, trusted), cycle.observations
     stranded = np.append(np.isnan(values[:, 2]), False)
     if (lost := stranded[observations.station] | stranded[observations.target]).any():
-        if not (observations.target[~lost] != NONE).any():
-            raise JobError("No sight could be placed. Check the readings, and the names of their points.")
-        observations = observations.take(np.flatnonzero(~lost))
+        observations = _some_left(observations, ~lost, "No sight could be placed")
     solution = solve(cycle.network(observations, values))
     rejected: list[tuple[str, Miss]] = []
     names = [*cycle.index, "GNSS"]
@@ -162,9 +160,15 @@ def adjust_cycle(
             reason = f"the stations disagree about it by {size / MM:.1f} mm"
             miss = Miss(names[observations.target[row]], Status.REJECTED, reason)
             rejected += [(names[one], miss) for one in np.unique(observations.station[at_target])]
-        observations = observations.take(np.flatnonzero(keep))
+        observations = _some_left(observations, keep, "All observations contradict each other")
         solution = solve(cycle.network(observations, values))
     return solution, rejected
+
+
+def _some_left(observations: Observations, keep: np.ndarray, otherwise: str) -> Observations:
+    if (observations.target[keep] == NONE).all():
+        raise JobError(f"{otherwise}. Check the readings, and the names of their points.")
+    return observations.take(np.flatnonzero(keep))
 
 
 def _blunders(solution: Solution) -> list[tuple[int, float]]:

@@ -77,7 +77,11 @@ def test_gama_local(tmp_path):
 
 def test_gsi(tmp_path):
     sight = "11000{0}+000000P{0} 21.322+{1:08} 22.322+{2:08} 31..00+0002{0}345 87..10+00001500\n"
-    sights = "".join(sight.format(n, 5_000_000 * n + face * 20_000_000, 10_000_000 + face * 20_000_000) for n in (1, 2, 3) for face in (0, 1))
+    sights = "".join(
+        sight.format(n, 5_000_000 * n + face * 20_000_000, 10_000_000 + face * 20_000_000)
+        for n in (1, 2, 3)
+        for face in (0, 1)
+    )
     sample, path = f"410001+00000002 42....+000000S1 43....+00001538\n{sights}".encode(), tmp_path / "a.gsi"
     assert survives(path, sample, 100, "adjust", path) >= {0, 2}
 
@@ -112,7 +116,13 @@ def test_node_messages(tmp_path, caplog):
             message = wire.decode(wire.Numbered, zlib.compress(body))
             wire.check_round(site.settings, "east", message)
             if message.cycle:
-                pipeline.record(Cycle(START.replace(year=2027, microsecond=1000 * (taken % 1000), second=taken // 1000), message.cycle.rounds), Source.NODES)
+                pipeline.record(
+                    Cycle(
+                        START.replace(year=2027, microsecond=1000 * (taken % 1000), second=taken // 1000),
+                        message.cycle.rounds,
+                    ),
+                    Source.NODES,
+                )
                 pipeline.settle()
                 taken += 1
     assert taken > 20 and not [record for record in caplog.records if record.exc_info]

@@ -12,7 +12,16 @@ from support.servers import eventually, free_port, program
 from support.shared import ROOT
 from support.sites import Daemon
 
-SHIPPED = ("__init__.py", "__main__.py", "py.typed", "config/", "daemon/", "drivers/", "processing/", "systemd/")
+SHIPPED = (
+    "__init__.py",
+    "__main__.py",
+    "py.typed",
+    "config/",
+    "daemon/",
+    "drivers/",
+    "processing/",
+    "systemd/",
+)
 
 
 def run(*command, **options):
@@ -27,17 +36,26 @@ def repository(tmp_path):
     git, copy = program("git"), tmp_path / "repository"
     ignored = [line.rstrip("/") for line in (ROOT / ".gitignore").read_text().split()]
     shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".git", *ignored))
-    for arguments in (["init"], ["add", "."], ["-c", "user.name=T", "-c", "user.email=t@localhost", "commit", "-m", "T"]):
+    for arguments in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=T", "-c", "user.email=t@localhost", "commit", "-m", "T"],
+    ):
         run(git, *arguments, cwd=copy)
     return copy
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_from_an_install(repository, tmp_path, source):
-    pip, offline = [sys.executable, "-m", "pip", "--isolated"], ["--no-deps", "--no-build-isolation", "--no-index"]
+    pip, offline = (
+        [sys.executable, "-m", "pip", "--isolated"],
+        ["--no-deps", "--no-build-isolation", "--no-index"],
+    )
     wanted = f"git+{repository.as_uri()}"
     if source == "wheel":
-        tree = {name for name in run("git", "ls-files", cwd=repository).splitlines() if name.startswith(SHIPPED)}
+        tree = {
+            name for name in run("git", "ls-files", cwd=repository).splitlines() if name.startswith(SHIPPED)
+        }
         run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, repository)
         (wanted,) = tmp_path.glob("*.whl")
         names = (name for name in zipfile.ZipFile(wanted).namelist() if ".dist-info/" not in name)
@@ -51,7 +69,14 @@ def test_the_demo_runs_from_an_install(repository, tmp_path, source):
     shutil.rmtree(repository)
     python, port = tmp_path / "venv/bin/python", free_port()
     assert run(python, "-I", "-c", "import plumbwatch; print(plumbwatch.__file__)").startswith(str(packages))
-    demo = Daemon(tmp_path / "log", "demo", "--listen", f"127.0.0.1:{port}", port=port, start=[python, "-I", packages / "bin/plumbwatch"])
+    demo = Daemon(
+        tmp_path / "log",
+        "demo",
+        "--listen",
+        f"127.0.0.1:{port}",
+        port=port,
+        start=[python, "-I", packages / "bin/plumbwatch"],
+    )
     try:
         assert eventually(lambda: demo.get("/api/state"), 90)["epoch"] > 336
     finally:

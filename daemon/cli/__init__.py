@@ -1,6 +1,5 @@
 """The `plumbwatch` command. Each command imports what it needs itself, so that all start quickly."""
 
-import os
 import sqlite3
 import sys
 from typing import Annotated
@@ -11,6 +10,7 @@ from ... import __version__
 from ...processing.errors import PlumbwatchError
 from . import files, methods, operating, running, setting_up, surveys
 from .console import start_logging
+from .tuning import tune_process
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
@@ -66,9 +66,7 @@ def _options(
     New here? Try: plumbwatch demo
     """
     start_logging(verbose, is_daemon=context.invoked_subcommand in ("run", "demo"))
-    if context.invoked_subcommand not in ("adjust", "compare"):
-        # An epoch's matrices are so small that threads only cost time and memory.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from ... import __version__
 from .arguments import Json, about, numbers
 from .console import show
+from .tuning import defer_numpy_tools
 
 SurveyFile = Annotated[Path, Argument(metavar="FILE", help="gama-local XML, or Leica GSI.")]
 Sigmas = Annotated[
@@ -38,10 +39,9 @@ def adjust(
     as_json: Json = False,
 ) -> None:
     """Adjust a survey network by least squares."""
-    import gc
     import hashlib
 
-    gc.disable()  # a large file makes a million small objects, none of them in a cycle
+    defer_numpy_tools()
     from ...drivers.files.surveys import read_survey
     from ...processing.network import adjustment, report
     from ...processing.network.model import REFRACTION, SCALE

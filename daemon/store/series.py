@@ -78,12 +78,12 @@ class SeriesTable:
         ids = {(kind, name): id_ for id_, kind, name in database.execute("SELECT * FROM subjects")}
         for key in [(kind, name) for kind in COLUMNS for name in epoch[kind] if (kind, name) not in ids]:
             ids[key] = database.insert("INSERT INTO subjects VALUES (?, ?, ?)", len(ids), *key)
-        table = np.full((-(-len(ids) // _CHUNK) * _CHUNK, _WIDTH), np.nan, "<f4")
+        table = np.full((len(ids), _WIDTH), np.nan, "<f4")
         for kind, (columns, take) in COLUMNS.items():
             if rows := [ids[kind, name] for name in epoch[kind]]:
                 table[rows, : len(columns)] = np.array(list(map(take, epoch[kind].values())), float)
                 table[rows, -1] = 1
-        chunks = enumerate(table.reshape(-1, _CHUNK, _WIDTH))
+        chunks = enumerate(np.split(table, range(_CHUNK, len(ids), _CHUNK)))
         rows = [
             (epoch["epoch"], number, time_ms, one.tobytes())
             for number, one in chunks
@@ -106,6 +106,7 @@ class SeriesTable:
             1 + slot * _WIDTH * 4, _WIDTH * 4, chunk,
             to_ms(since) if since else BEFORE_ALL, to_ms(until) if until else AFTER_ALL,
         ).fetchall()  # fmt: skip
+        rows = [row for row in rows if row[2]]  # a subject that came later lies beyond the older rows' end
         epochs, times, bodies = zip(*rows, strict=True) if rows else ((), (), ())
         values = np.frombuffer(b"".join(bodies), "<f4").reshape(-1, _WIDTH).astype(float)
         listed = values[:, -1] == 1

@@ -97,7 +97,9 @@ def _robust(adjuster: "_Adjuster", adjustment: Adjustment) -> Adjustment:
             # Against what the others say, or a sound observation that lost weight would keep losing it.
             share = np.clip(adjustment.quality.redundancy[checked], 1e-9, 1)
             of_the_others = adjuster.sigma[rows] * np.sqrt(1 / share - 1)
-            size = np.abs(adjustment.solution.residuals[checked]) / share / np.hypot(stated[rows], of_the_others)
+            size = (
+                np.abs(adjustment.solution.residuals[checked]) / share / np.hypot(stated[rows], of_the_others)
+            )
             if adjustment.aposteriori:
                 size /= max(1.4826 * np.median(size), 1e-3)
             sigma = stated[rows] * np.clip(size / _HUBER_LIMIT, 1, 300) ** power
@@ -234,8 +236,8 @@ class _Adjuster:
 
         observed = np.zeros((nodes + 1, 3), bool)
         for end in ends:
-            observed[end[self._used & needs_plan], :2] = True
-            observed[end[self._used & needs_height], 2] = True
+            observed[end[self._used & needs_plan], 0] = observed[end[self._used & needs_height], 2] = True
+        observed[:, 1] = observed[:, 0]
         self._give_up(self._network.free & ~observed[:-1], "no usable observation reaches it")
         free = self._network.free.copy()
         free[: self._points] &= self._active[: self._points]

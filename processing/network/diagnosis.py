@@ -51,6 +51,8 @@ def connected_parts(observations: Observations, nodes: int) -> np.ndarray:
 
 def floating_parts(solution: Solution) -> list[np.ndarray]:
     """The connected parts that the datum holds, each as its points."""
+    if not solution.defect:
+        return []
     points = len(solution.network.point_names)
     part = connected_parts(solution.network.observations, len(solution.values))[:points]
     moving = moved_by(solution.motions)[:points].any(axis=1)

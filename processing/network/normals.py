@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .model import NONE, Network, Observations
 
 MOST_TIED_UNKNOWNS = 8_000
 MOST_COUPLINGS = 120_000_000  # eliminated unknowns times tied ones: about 1 GiB a copy
-_PAIRS_AT_ONCE = 200_000
+_PAIRS_AT_ONCE = 2_000  # their products then stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,17 @@ class Normals:
     tied: np.ndarray  # (tied, tied)
     own_side: np.ndarray
     tied_side: np.ndarray
+
+    @cached_property
+    def eliminated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each block's inverse, how the points follow the tied unknowns, and the Schur complement."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own_inverse = inverse_3x3(self.own)
+        follow = -own_inverse @ self.coupling
+        if not len(follow):
+            return own_inverse, follow, self.tied
+        flat = (3 * len(follow), len(self.tied))
+        return own_inverse, follow, self.tied + self.coupling.reshape(flat).T @ follow.reshape(flat)
 
 
 class Layout:
@@ -108,21 +120,21 @@ class Layout:
         blocks, width = len(self.eliminated) + 1, self.size + 2
         by_own, by_tied = self.derivatives(linearised)
         # The misclosure rides along as a last column, which makes the right-hand sides.
-        by_tied = np.concatenate([by_tied, linearised.misclosure[:, None]], axis=1)
-        columns = np.concatenate([self.columns, np.full((len(by_tied), 1), width - 1)], axis=1)
-        own_rows = 3 * self.block[:, None] + np.arange(3)
-        sums: list[np.ndarray] = []
+        # With the observations along the last axis, numpy's inner loops are long ones.
+        by_own, by_tied = by_own.T.copy(), np.vstack([by_tied.T, linearised.misclosure])
+        columns = np.vstack([self.columns.T, np.full(len(self.columns), width - 1)])
+        axes = np.arange(3)[:, None]
+        own, coupling, tied = (
+            np.zeros((3 * blocks, 3)),
+            np.zeros((3 * blocks, width)),
+            np.zeros((width, width)),
+        )
         for left, right, weight in (pairs for batch in weights for pairs in batch.pairs()):
-            rows, of_own = own_rows[left], by_own[left] * weight[:, None]
-            across, of_tied = columns[right], by_tied[right]
-            weighted = by_tied[left] * weight[:, None]
-            terms = [
-                _outer_sum(rows, of_own, np.arange(3)[None], by_own[right], (3 * blocks, 3)),
-                _outer_sum(rows, of_own, across, of_tied, (3 * blocks, width)),
-                _outer_sum(columns[left], weighted, across, of_tied, (width, width)),
-            ]
-            sums = [a + b for a, b in zip(sums, terms, strict=True)] if sums else terms
-        own, coupling, tied = sums
+            rows, of_own = 3 * self.block[left] + axes, by_own.take(left, axis=1) * weight
+            across, of_tied = columns.take(right, axis=1), by_tied.take(right, axis=1)
+            _add_outer(own, rows, of_own, axes, by_own.take(right, axis=1))
+            _add_outer(coupling, rows, of_own, across, of_tied)
+            _add_outer(tied, columns.take(left, axis=1), by_tied.take(left, axis=1) * weight, across, of_tied)
         own, coupling = own.reshape(blocks, 3, 3)[:-1], coupling.reshape(blocks, 3, width)[:-1]
         own += np.eye(3) * ~self.own_free[:, :, None]  # keeps a partly fixed point invertible
         return Normals(own, coupling[..., :-2], tied[:-2, :-2], coupling[..., -1], tied[:-2, -1])
@@ -135,13 +147,12 @@ class Layout:
         return by_node
 
 
-def _outer_sum(
-    rows: np.ndarray, left: np.ndarray, columns: np.ndarray, right: np.ndarray, shape: tuple[int, int]
-) -> np.ndarray:
-    """The sum of the outer products of sparse vectors, given by their indexes and values."""
-    places = (rows * shape[1])[:, :, None] + columns[:, None, :]
-    products = np.einsum("ij,ik->ijk", left, right)
-    return np.bincount(places.ravel(), products.ravel(), shape[0] * shape[1]).reshape(shape)
+def _add_outer(
+    total: np.ndarray, rows: np.ndarray, left: np.ndarray, columns: np.ndarray, right: np.ndarray
+) -> None:
+    """Adds the outer products of sparse vectors, given by their indexes and values."""
+    places = (rows * total.shape[1])[:, None] + columns
+    np.add.at(total.reshape(-1), places.ravel(), (left[:, None] * right).ravel())
 
 
 def inverse_3x3(blocks: np.ndarray) -> np.ndarray:
@@ -156,14 +167,3 @@ def inverse_3x3(blocks: np.ndarray) -> np.ndarray:
     if len(sensitive):
         inverse[sensitive] = np.linalg.inv(blocks[sensitive])
     return inverse
-
-
-def eliminate(normals: Normals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each block's inverse, how the points follow the tied unknowns, and the Schur complement."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        own_inverse = inverse_3x3(normals.own)
-    follow = -own_inverse @ normals.coupling
-    flat = (3 * len(follow), len(normals.tied))
-    if not len(follow):
-        return own_inverse, follow, normals.tied
-    return (own_inverse, follow, normals.tied + normals.coupling.reshape(flat).T @ follow.reshape(flat))

@@ -10,10 +10,11 @@ from scipy.linalg import lapack
 from ..errors import JobError, listing
 from .equations import Linearised
 from .model import Network
-from .normals import Layout, WeightBlocks, eliminate
+from .normals import Layout, Normals, WeightBlocks
 
 _SINGULAR = 1e-11  # of a pivot, against its size before anything was eliminated
 _FLAT_BLOCK = 1e-9  # of a point's weakest direction against its strongest
+_PLAIN = 1e-7  # either of the two, when it is far from that
 _NO_MOVEMENT = 1e-6
 
 
@@ -27,6 +28,13 @@ class UndeterminedError(JobError):
         self.reason = reason
 
 
+def is_plainly_regular(normals: Normals) -> bool:
+    """Whether these weighted equations are so far from singular that the geometry needs no test."""
+    if _nearly_flat(normals.own, _PLAIN).any():
+        return False
+    return not len(_dependent_columns(normals, _PLAIN))
+
+
 def held_columns(network: Network, layout: Layout, linearised: Linearised) -> np.ndarray:
     """Tied unknowns that, held still, make the network regular: one for each defect."""
     length_squared = np.einsum("ij,ij->i", linearised.by_target, linearised.by_target)
@@ -35,20 +43,27 @@ def held_columns(network: Network, layout: Layout, linearised: Linearised) -> np
     rows = np.arange(len(weight))[:, None]
     normals = layout.normals(linearised, [WeightBlocks(rows, weight[:, None, None])])
     _refuse_flat_blocks(network, layout, normals.own)
-    if not layout.size:
+    return _dependent_columns(normals, _SINGULAR)
+
+
+def _dependent_columns(normals: Normals, least_pivot: float) -> np.ndarray:
+    if not len(normals.tied):
         return np.zeros(0, int)
     size = np.sqrt(np.diag(normals.tied))
     size[size == 0] = 1
-    scaled = eliminate(normals)[2] / size / size[:, None]
-    if scaled.diagonal().max() <= _SINGULAR:  # LAPACK takes its first pivot untested
-        return np.arange(layout.size)
-    _, order, rank, _ = lapack.dpstrf(scaled.T, tol=_SINGULAR, overwrite_a=True)
+    scaled = normals.eliminated[2] / size / size[:, None]
+    if scaled.diagonal().max() <= least_pivot:  # LAPACK takes its first pivot untested
+        return np.arange(len(size))
+    _, order, rank, _ = lapack.dpstrf(scaled.T, tol=least_pivot, overwrite_a=True)
     return np.sort(order[rank:] - 1)
 
 
+def _nearly_flat(own: np.ndarray, share: float) -> np.ndarray:
+    return ~(np.linalg.det(own) > share * np.einsum("ijj->i", own) ** 3)
+
+
 def _refuse_flat_blocks(network: Network, layout: Layout, own: np.ndarray) -> None:
-    trace = np.einsum("ijj->i", own)
-    suspects = np.flatnonzero(np.linalg.det(own) <= _FLAT_BLOCK * trace**3)
+    suspects = np.flatnonzero(_nearly_flat(own, _FLAT_BLOCK))
     if not len(suspects):
         return
     strength, directions = np.linalg.eigh(own[suspects])

@@ -9,8 +9,8 @@ from ..covariance import Covariance, times
 from ..errors import JobError
 from .equations import Formulas, Linearised
 from .model import Network
-from .normals import Layout, Normals, WeightBlocks, eliminate, weight_blocks
-from .rank import UndeterminedError, held_columns, moved_by, split_motions
+from .normals import Layout, Normals, WeightBlocks, weight_blocks
+from .rank import UndeterminedError, held_columns, is_plainly_regular, moved_by, split_motions
 
 CONVERGED = 1e-5  # metres; Newton's next step would be smaller by a further factor of thousands
 MOST_ITERATIONS = 40
@@ -75,19 +75,23 @@ def solve(network: Network, formulas: Formulas | None = None) -> Solution:
     given = np.nan_to_num(network.values)
     values = given.copy()
     linearised = layout.equations.at(values)
-    held = held_columns(network, layout, linearised)
-    datum = network.datum * network.free
+    normals, datum = layout.normals(linearised, weights), network.datum * network.free
+    is_regular = not datum.any() and is_plainly_regular(normals)
+    held = np.zeros(0, int) if is_regular else held_columns(network, layout, linearised)
 
+    size, moved = 0.0, np.zeros(1)
     for iteration in range(1, MOST_ITERATIONS + 1):
-        system = _System(layout, layout.normals(linearised, weights), held)
+        system = _System(layout, normals, held)
         motions = _datum_motions(network, system.motions(), datum)
         step = system.step()
         step -= motions @ np.tensordot((values + step - given) * datum, motions, 2)
         values += step
         moved = np.abs(step[: len(network.point_names)]).max(axis=1, initial=0)
-        if not moved.max(initial=0) < 1e8:
+        last, size = size, float(moved.max(initial=0))
+        if not size < 1e8:
             break
-        if moved.max(initial=0) < CONVERGED:
+        # Steps shrink by a steady factor at least, so the last two tell what is left.
+        if size < CONVERGED or (size < 10 * CONVERGED and size**2 < last * CONVERGED / 50):
             # The last step is so small that the residuals follow it linearly.
             residuals = _change(layout, linearised, network, step) - linearised.misclosure
             cofactors = system.cofactors()
@@ -97,7 +101,8 @@ def solve(network: Network, formulas: Formulas | None = None) -> Solution:
                 layout, linearised, weights, cofactors,
             )  # fmt: skip
         linearised = layout.equations.at(values)
-    worst = network.point_names[int(np.argmax(np.nan_to_num(moved, nan=np.inf)))]  # pyright: ignore[reportPossiblyUnboundVariable]
+        normals = layout.normals(linearised, weights)
+    worst = network.point_names[int(np.argmax(np.nan_to_num(moved, nan=np.inf)))]
     raise JobError(
         f'The adjustment does not converge, least of all at point "{worst}". Look for a gross '
         "error in its observations or approximate coordinates, or for two points with one name."
@@ -110,7 +115,7 @@ class _System:
     def __init__(self, layout: Layout, normals: Normals, held: np.ndarray) -> None:
         self._layout, self._normals, self._held = layout, normals, held
         try:
-            self._own, self._follow, reduced = eliminate(normals)
+            self._own, self._follow, reduced = normals.eliminated
         except np.linalg.LinAlgError:
             raise _ill_conditioned() from None
         reduced = np.array(reduced.T, order="F")

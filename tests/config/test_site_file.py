@@ -9,7 +9,11 @@ from support.sites import POINTS, here, write_site
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("angle_arcsec", "angle_arcsecs", 'station.angle_arcsecs is not a known key. Did you mean "angle_arcsec"?'),
+        (
+            "angle_arcsec",
+            "angle_arcsecs",
+            'station.angle_arcsecs is not a known key. Did you mean "angle_arcsec"?',
+        ),
         ("[[distance]]", "[[distanse]]", 'Did you mean "distance"?'),
         ("notice =", "notise =", 'Did you mean "notice"?'),
         ('id = "up"', 'id = "low"', '"low" is used twice'),

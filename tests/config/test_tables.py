@@ -41,7 +41,8 @@ SAVED = {
     "grouped by spaces": SEMICOLONS.replace("5612345", "5\u00a0612\u00a0345").replace("1234,", "1 234,"),
     "grouped by points": SEMICOLONS.replace("5612345", "5.612.345").replace("1234,", "1.234,"),
     "grouped by commas": CLEAN.replace("5612345.125", '"5,612,345.125"'),
-    "title, gaps and padding": "Site 4, north yard\n\n" + CLEAN.replace(",", " , ").replace("\n", ",,\n,,,\n"),
+    "title, gaps and padding": "Site 4, north yard\n\n"
+    + CLEAN.replace(",", " , ").replace("\n", ",,\n,,,\n"),
     "capitals": CLEAN.upper(),
     "common headings": "Point ID,Type,Easting [m],Northing (m),Elevation,Prism constant\n" + BODY,
     "units": "id,role,east_mm,north [km],height cm,constant [m]\n"
@@ -63,7 +64,12 @@ def test_names_in_old_code_pages(tmp_path, name, encoding):
 
 def test_a_workbook_with_numbers_for_names(tmp_path):
     book = openpyxl.Workbook()
-    for row in (["Points"], [], CLEAN.split()[0].split(","), [101, "Reference", 1234.5, "5612345,125", 12.25]):
+    for row in (
+        ["Points"],
+        [],
+        CLEAN.split()[0].split(","),
+        [101, "Reference", 1234.5, "5612345,125", 12.25],
+    ):
         book.active.append(row)
     book.save(tmp_path / "points.xlsx")
     assert read(tmp_path, (tmp_path / "points.xlsx").read_bytes()) == [("101", *EXPECTED[0][1:5], 0)]

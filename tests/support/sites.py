@@ -1,6 +1,5 @@
 """A small site with known truth, at three depths: pure epochs, a store, and real ports."""
 
-import gc
 import io
 import json
 import logging
@@ -228,8 +227,6 @@ def here(*arguments, typed=""):
             main()
         except SystemExit as end:
             status = end.code or 0
-        finally:
-            gc.enable()
     if isinstance(status, str):
         status = int(bool(err.write(status)))
     return Result(status, out.buffer.getvalue().decode(), err.buffer.getvalue().decode())
@@ -240,7 +237,10 @@ class Daemon:
         self._log, self.url = log, f"http://127.0.0.1:{port}"
         with log.open("ab") as file:
             self.process = subprocess.Popen(
-                [*start, *arguments] if start else command(*arguments), stdout=file, stderr=file, env=os.environ | (env or {})
+                [*start, *arguments] if start else command(*arguments),
+                stdout=file,
+                stderr=file,
+                env=os.environ | (env or {}),
             )
 
     @property
@@ -257,6 +257,10 @@ class Daemon:
                 return json.load(reply)
         except OSError:
             return None
+
+    def page(self, path):
+        with urllib.request.urlopen(self.url + path, timeout=20) as reply:
+            return reply.read().decode()
 
     def epoch(self, condition=lambda _: True):
         return eventually(lambda: (epoch := self.get("/api/epochs/latest")) and condition(epoch) and epoch)

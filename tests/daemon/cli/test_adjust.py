@@ -22,7 +22,9 @@ SOUND_P = """<point id="P" adj="xy"/><obs><distance from="A" to="P" val="50"/>
 
 def written(folder, change=lambda observations: 0):
     network = monitoring_network(3, 120)
-    observations = replace(network.observations, value=network.observations.value + change(network.observations))
+    observations = replace(
+        network.observations, value=network.observations.value + change(network.observations)
+    )
     (folder / "net.gkf").write_text(as_gama(replace(network, observations=observations), with_starts=False))
     return folder / "net.gkf"
 
@@ -42,10 +44,13 @@ def test_the_readable_report_and_the_json_of_a_real_process():
 def test_an_outlier_is_reported_and_removed_or_weighted_down_only_when_asked(tmp_path):
     clean = here("adjust", written(tmp_path), "--json").json
     row = max(
-        (one for one in clean["residuals"] if one["type"] == "s-distance"), key=lambda one: one["redundancy"] % 0.9
+        (one for one in clean["residuals"] if one["type"] == "s-distance"),
+        key=lambda one: one["redundancy"] % 0.9,
     )
     path = written(tmp_path, lambda observations: 0.03 * (np.arange(len(observations)) == row["index"] - 1))
-    plain, rejected, robust = (here("adjust", path, "--json", *more).json for more in ([], ["--reject"], ["--robust"]))
+    plain, rejected, robust = (
+        here("adjust", path, "--json", *more).json for more in ([], ["--reject"], ["--robust"])
+    )
 
     assert not any(one["outlier"] for one in clean["residuals"])
     assert plain["largest_standardized_residual"]["index"] == row["index"]
@@ -92,8 +97,13 @@ def test_gsi_is_adjusted_as_gama_adjusts_its_means():
     expected = shared_json("field-data/gsi/network.expected.json")
     assert report["degrees_of_freedom"] == expected["degrees_of_freedom"]
     assert report["sum_of_squares"] == approx(expected["sum_of_squares"], rel=0.01)
-    ours, theirs = positions(report), positions({"points": {name: expected["points"][name] for name in report["points"]}})
-    assert np.linalg.norm(ours - ours[0], axis=1) == approx(np.linalg.norm(theirs - theirs[0], axis=1), abs=1e-4)
+    ours, theirs = (
+        positions(report),
+        positions({"points": {name: expected["points"][name] for name in report["points"]}}),
+    )
+    assert np.linalg.norm(ours - ours[0], axis=1) == approx(
+        np.linalg.norm(theirs - theirs[0], axis=1), abs=1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -130,7 +140,9 @@ def test_a_resection_on_the_danger_circle(tmp_path):
             f'<direction to="{name}" val="{math.atan2(b - y, a - x) / GON % 400:.6f}"/>'
             for name, (a, b) in places.items()
         )
-        return here("adjust", write_gama(tmp_path, f'{FIXED}<point id="S" adj="xy"/><obs from="S">{sights}</obs>'))
+        return here(
+            "adjust", write_gama(tmp_path, f'{FIXED}<point id="S" adj="xy"/><obs from="S">{sights}</obs>')
+        )
 
     assert "danger circle" in resection(100, 100).refusal
     assert "near the danger circle" in resection(101, 101).out
@@ -152,7 +164,11 @@ def test_no_convergence_is_said(tmp_path):
         ("</obs>", '<cov-mat dim="3" band="1">1 2 1 0 1</cov-mat></obs>', "not positive definite"),
         ("</obs>", '<cov-mat dim="2" band="0">1 1</cov-mat></obs>', "its group has 3 values"),
         ("<gama-local ", '<!DOCTYPE a [<!ENTITY b "c">]><gama-local ', "entities are not accepted"),
-        ("<gama-local ", '<!DOCTYPE a [<!ENTITY b SYSTEM "net.gkf">]><gama-local ', "entities are not accepted"),
+        (
+            "<gama-local ",
+            '<!DOCTYPE a [<!ENTITY b SYSTEM "net.gkf">]><gama-local ',
+            "entities are not accepted",
+        ),
         ("<distance", "<distnce", 'Did you mean "distance"?'),
         ("</obs>", "", "not well-formed XML"),
         ('fix="xy"', 'adj="xy"', "needs a datum"),

@@ -80,7 +80,9 @@ def test_stations_that_share_no_marks_are_compared_by_distances(tmp_path):
             network = monitoring_network(1, 8, seed)
             values, rows = network.values.copy(), network.observations
             values[3, 0] += moved * (letter == "E")
-            exact = to_polar(values[rows.target] - values[rows.station])[np.arange(len(rows)), np.arange(len(rows)) % 3]
+            exact = to_polar(values[rows.target] - values[rows.station])[
+                np.arange(len(rows)), np.arange(len(rows)) % 3
+            ]
             rows = replace(rows, value=np.where(rows.kind == Kind.DIRECTION, exact % (2 * np.pi), exact))
             names = tuple(letter + one for one in network.point_names)
             parts.append(as_gama(replace(network, point_names=names, observations=rows)).splitlines())

@@ -19,12 +19,18 @@ HEAD = "Date;Time;Point ID;Hz [gon];V [gon];Slope distance\n"
 def polar_rows(site, hours, moved_from=math.inf):
     """As a logger would write them, each sight with a time of its own."""
     rows, is_a = [], np.array(site.world.names) == "A"
-    site.world.movement = lambda now: np.outer(is_a, [0, 0, 6 * MM]) * (now >= START.timestamp() + 3600 * moved_from)
+    site.world.movement = lambda now: (
+        np.outer(is_a, [0, 0, 6 * MM]) * (now >= START.timestamp() + 3600 * moved_from)
+    )
     for hour in hours:
         time = START + timedelta(hours=hour)
-        for number, (name, direction, zenith, distance, *_) in enumerate(site.world.round("S1", time).readings):
+        for number, (name, direction, zenith, distance, *_) in enumerate(
+            site.world.round("S1", time).readings
+        ):
             values = f"{direction * 200 / math.pi:.7f};{zenith * 200 / math.pi:.7f};{distance:.6f}"
-            rows.append(f"{time + timedelta(seconds=9 * number):%d.%m.%Y;%H:%M:%S};{name};{values.replace('.', ',')}\n")
+            rows.append(
+                f"{time + timedelta(seconds=9 * number):%d.%m.%Y;%H:%M:%S};{name};{values.replace('.', ',')}\n"
+            )
     return "".join(rows)
 
 
@@ -41,7 +47,9 @@ def test_polar_history_twice_and_older_data_later(tmp_path):
     assert "3 new cycles" in imported(site, HEAD + polar_rows(site, [2, 0, 1])).out
 
     epochs = here("export", site.path).lines
-    assert [(one["epoch"], one["time"][11:13]) for one in epochs] == [(hour + 1, f"0{hour}") for hour in range(8)]
+    assert [(one["epoch"], one["time"][11:13]) for one in epochs] == [
+        (hour + 1, f"0{hour}") for hour in range(8)
+    ]
     assert shifts(epochs[2], ["A"])[0] == approx([0, 0, 0], abs=0.02)
     assert shifts(epochs[-1], ["A", "B"]) == approx(np.array([[0, 0, 6], [0, 0, 0]]), abs=0.02)
     assert alarms_of(epochs[-1]) == {("movement", "A"): "warning"}
@@ -59,7 +67,9 @@ def test_a_loggers_file_that_grew_in_mid_cycle_gives_one_whole_epoch(tmp_path):
 def test_nothing_is_half_imported_and_nothing_ambiguous_is_guessed(tmp_path):
     site = Bench(tmp_path)
     rows = polar_rows(site, range(3))
-    assert "in.csv, line 80: distance" in imported(site, f"{HEAD}{rows}02.03.2026;09:00:00;A;1;99;far\n").refusal
+    assert (
+        "in.csv, line 80: distance" in imported(site, f"{HEAD}{rows}02.03.2026;09:00:00;A;1;99;far\n").refusal
+    )
     assert "--angles" in imported(site, HEAD.replace(" [gon]", "") + rows).refusal
     assert "--dates" in imported(site, HEAD + rows.replace(".03.", "/03/")).refusal
     assert "--timezone" in here("import", site.path, site.path.with_name("in.csv"), "--dates", "dmy").refusal
@@ -134,12 +144,23 @@ def history(tmp_path):
 def test_export_by_period_and_points(history):
     options = ["--points", "A,U*", "--since", "2026-03-02T04:00", "--until", "2026-03-02T05:30"]
     rows = list(csv.DictReader(io.StringIO(here("export", history.path, "--format", "csv", *options).out)))
-    assert [(row["epoch"], row["point"]) for row in rows] == [(n, p) for n in "45" for p in ("A", "U1", "U2", "U3")]
+    assert [(row["epoch"], row["point"]) for row in rows] == [
+        (n, p) for n in "45" for p in ("A", "U1", "U2", "U3")
+    ]
     assert float(rows[0]["d_east_mm"]) == approx(2, abs=0.01)
-    assert [list(one["points"]) for one in here("export", history.path, *options).lines] == [["A", "U1", "U2", "U3"]] * 2
-    assert [one["face"] for one in here("export", history.path, "--what", "readings", "--points", "A", "--epoch", 1).lines] == [1, 2]
-    assert here("export", history.path, "--what", "distances").lines[-1]["change_mm"] == approx(-1.71, abs=0.01)
-    assert here("export", history.path, "--what", "towers").lines[-1]["tilt_change_east_mm"] == approx(0, abs=0.01)
+    assert [list(one["points"]) for one in here("export", history.path, *options).lines] == [
+        ["A", "U1", "U2", "U3"]
+    ] * 2
+    assert [
+        one["face"]
+        for one in here("export", history.path, "--what", "readings", "--points", "A", "--epoch", 1).lines
+    ] == [1, 2]
+    assert here("export", history.path, "--what", "distances").lines[-1]["change_mm"] == approx(
+        -1.71, abs=0.01
+    )
+    assert here("export", history.path, "--what", "towers").lines[-1]["tilt_change_east_mm"] == approx(
+        0, abs=0.01
+    )
     assert "matches nothing" in here("export", history.path, "--points", "Q").refusal
 
 
@@ -156,4 +177,6 @@ def test_exported_readings_import_to_the_same_epochs(history, tmp_path):
     twin = write_site(tmp_path / "twin", points=(tmp_path / "points.csv").read_text())
     assert here("import", twin, tmp_path / "readings.csv").status == 0
     names = ["A", "B", "U1", "=1+1"]
-    assert shifts(here("export", twin).lines[-1], names) == approx(shifts(history.exported()[-1], names), abs=0.001)
+    assert shifts(here("export", twin).lines[-1], names) == approx(
+        shifts(history.exported()[-1], names), abs=0.001
+    )

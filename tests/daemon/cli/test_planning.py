@@ -27,7 +27,9 @@ def test_the_demo_sites_predicted_sigmas_agree_with_the_scatter_of_simulated_epo
         memory = Memory()
         for hour in range(5):
             time = START + timedelta(hours=hour)
-            epoch, memory = solve_epoch(site, memory, Cycle(time, (world.round("TS1", time, with_weather=True),)))
+            epoch, memory = solve_epoch(
+                site, memory, Cycle(time, (world.round("TS1", time, with_weather=True),))
+            )
             epochs += [epoch] * (hour > 2)
 
     def ratio(values, covariance):
@@ -60,7 +62,9 @@ def test_the_sets_that_a_tolerance_needs_reach_it_and_the_cycles_duration_is_the
 def test_the_best_position_honours_the_limits_and_is_as_good_as_an_epoch_there(tmp_path):
     limits = "[design]\narea = [[150, 450], [150, 600], [300, 600], [300, 450]]\nsteepest_deg = 45\n"
     path = write_site(tmp_path, limits + "obstacles = [[[215, 520], [230, 520], [230, 535], [215, 535]]]\n")
-    search = here("design", path, "--positions", 400, "--report", tmp_path / "design.html", "--json").json["search"]
+    search = here("design", path, "--positions", 400, "--report", tmp_path / "design.html", "--json").json[
+        "search"
+    ]
     east, north, height = search["best"]["position_m"]
 
     assert 150 < east < 300 and 450 < north < 600 and not (215 < east < 230 and 520 < north < 535)
@@ -96,7 +100,9 @@ def test_gnss_gives_the_grid_and_refuses_swapped_axes_and_the_wrong_zone(tmp_pat
     x, y, z = TO_GEOCENTRIC.transform(*ORIGIN)
     (path := tmp_path / "fixes.csv").write_text(f"id,x,y,z,sx,sy,sz\nG1,{x},{y},{z},3,3,3\n")
     (point,) = here("gnss", path, "--epsg", 32633, "--json").json["points"]
-    assert point["position_m"] == approx(ORIGIN, abs=1e-5) and point["sigma_mm"] == approx([3, 3, 3], abs=0.002)
+    assert point["position_m"] == approx(ORIGIN, abs=1e-5) and point["sigma_mm"] == approx(
+        [3, 3, 3], abs=0.002
+    )
     assert "680000.0000" in here("gnss", path, "--meridian", 15, "--scale", 0.9996).out
     assert "line 2: the point lies at" in here("gnss", path, "--epsg", 32637).refusal
     path.write_text(path.read_text().replace("x,y,z", "y,x,z"))
@@ -117,9 +123,13 @@ def test_a_file_of_gnss_positions_gives_displacements_in_true_lengths(tmp_path):
         for name, at in places.items()
     )
     (tmp_path / "points.csv").write_text("id,role,east,north,height,target\n" + "".join(rows))
-    (tmp_path / "site.toml").write_text('[site]\nname = "slope"\n[gnss]\nepsg = 32633\n[baseline]\nepochs = 1\n')
+    (tmp_path / "site.toml").write_text(
+        '[site]\nname = "slope"\n[gnss]\nepsg = 32633\n[baseline]\nepochs = 1\n'
+    )
     lines = (
-        "2026-01-0{}T00:00Z,{},{},{},{},2,2,2\n".format(day, name, *geocentric(*np.add(at, [0.03 * (day == 2 and name == "M"), 0, 0])))
+        "2026-01-0{}T00:00Z,{},{},{},{},2,2,2\n".format(
+            day, name, *geocentric(*np.add(at, [0.03 * (day == 2 and name == "M"), 0, 0]))
+        )
         for day in (1, 2)
         for name, at in places.items()
     )
@@ -135,11 +145,15 @@ def test_gnss_from_mqtt_joins_the_epochs_of_a_station(make_rig, mosquitto):
     grid = {"proj": "tmerc", "lon_0": 15, "x_0": 0, "y_0": -5_500_000, "ellps": "WGS84"}
     table = '[gnss]\nmeridian_deg = 15\nfalse_easting_m = 0\nfalse_northing_m = -5500000\ntopic = "gnss/+"\n'
     rig = make_rig(mosquitto.toml + table, points=POINTS + "G,monitored,400,700,30,0,mark\n")
-    convert = pyproj.Transformer.from_crs(pyproj.CRS(**grid).to_3d(), pyproj.CRS(proj="geocent", ellps="WGS84"))
+    convert = pyproj.Transformer.from_crs(
+        pyproj.CRS(**grid).to_3d(), pyproj.CRS(proj="geocent", ellps="WGS84")
+    )
     rig.measure()
     with mosquitto.listen("nothing") as sender:
         for number, up in enumerate([0, 0, 0, 0.025]):
-            message = json.dumps({"xyz_m": convert.transform(400, 700, 30 + up), "sigma_mm": [3, 3, 3], "n": number})
+            message = json.dumps(
+                {"xyz_m": convert.transform(400, 700, 30 + up), "sigma_mm": [3, 3, 3], "n": number}
+            )
             sender.publish("gnss/G", message)
             eventually(lambda message=message: (rig.delivery.inbox("gnss/G") or [0])[0] == message.encode())
             epoch = rig.measure()
@@ -149,6 +163,10 @@ def test_gnss_from_mqtt_joins_the_epochs_of_a_station(make_rig, mosquitto):
 
 def test_scatter_compares_series(tmp_path):
     chance = np.random.default_rng(1)
-    rows = (f"{name},{value}\n" for name, sigma in (("day", 3), ("night", 1)) for value in chance.normal(0, sigma, 30))
+    rows = (
+        f"{name},{value}\n"
+        for name, sigma in (("day", 3), ("night", 1))
+        for value in chance.normal(0, sigma, 30)
+    )
     (tmp_path / "series.csv").write_text("series,value\n" + "".join(rows))
     assert "The scatter differs" in here("scatter", tmp_path / "series.csv").out

@@ -17,7 +17,9 @@ from support.sites import POINTS, command, here, plumbwatch, shifts
 
 
 def test_init_simulate_check_and_measure(tmp_path):
-    site = here("init", tmp_path / "dam", "--port", f"socket://127.0.0.1:{free_port()}", "--json").json["site"]
+    site = here("init", tmp_path / "dam", "--port", f"socket://127.0.0.1:{free_port()}", "--json").json[
+        "site"
+    ]
     assert "exists already" in here("init", tmp_path / "dam").refusal
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(command("simulate", site, "--noise", 0, "--json"), text=True, **pipes) as simulator:
@@ -54,15 +56,22 @@ def test_check_ends_with_what_to_fix(make_rig, webhook):
 
 def test_check_finds_the_baud_rate(make_rig):
     rig = make_rig(station='timeout = "0.1 s"')
-    terminal, respond = os.open(rig.settings.file.station[0].port, os.O_RDONLY | os.O_NOCTTY), rig.face.respond
-    rig.face.respond = lambda line: respond(line) if termios.tcgetattr(terminal)[4] == termios.B9600 else b"\xf8\x80"
+    terminal, respond = (
+        os.open(rig.settings.file.station[0].port, os.O_RDONLY | os.O_NOCTTY),
+        rig.face.respond,
+    )
+    rig.face.respond = lambda line: (
+        respond(line) if termios.tcgetattr(terminal)[4] == termios.B9600 else b"\xf8\x80"
+    )
     assert "Set baud = 9600" in here("check", rig.path).out
     os.close(terminal)
 
 
 def test_check_with_working_servers(make_rig, mosquitto, influxdb):
     checks = here("check", make_rig(mosquitto.toml + influxdb.toml).path, "--json").json["checks"]
-    assert {"mqtt", "influxdb", "S1 port", "S1 targets"} <= {one["item"] for one in checks if one["state"] == "ok"}
+    assert {"mqtt", "influxdb", "S1 port", "S1 targets"} <= {
+        one["item"] for one in checks if one["state"] == "ok"
+    }
 
 
 def test_a_sweep_teaches_every_prism(make_rig):
@@ -74,7 +83,9 @@ def test_a_sweep_teaches_every_prism(make_rig):
     assert len(learned) >= 11 and apart.max() < 0.03
     assert path.with_name("points.csv.1.bak").read_text() == POINTS
     assert any("references" in warning for warning in result["warnings"])
-    assert {point["status"] for point in here("measure", rig.path, "--json").json["points"].values()} == {"ok"}
+    assert {point["status"] for point in here("measure", rig.path, "--json").json["points"].values()} == {
+        "ok"
+    }
 
 
 def test_a_prism_aimed_at_by_hand_joins_the_frame_and_a_crowded_one_is_warned_of(make_rig):
@@ -94,7 +105,9 @@ def test_a_prism_aimed_at_by_hand_joins_the_frame_and_a_crowded_one_is_warned_of
 
     result = here("learn", rig.path, typed=Surveyor())
     new = read_points(rig.path.with_name("points.csv"))[-1]
-    assert (new.name, new.constant) == ("new", 0.0175) and new.position == approx([156, 562, 21.88], abs=0.006)
+    assert (new.name, new.constant) == ("new", 0.0175) and new.position == approx(
+        [156, 562, 21.88], abs=0.006
+    )
     for words in ("That is B, which is known already", "not understood", "share a field of view: A and new"):
         assert words in result.err
 
@@ -104,7 +117,11 @@ def test_the_rehearsals_commands(rig):
     for line in ("hide A", "turn 90", "move S1 0 0 -2", "fault reboot", "aim B", ""):
         rehearsal.obey(line)
     pillar = rehearsal.world.pillars["S1"]
-    assert (rehearsal.world.hidden, pillar.position[2], math.degrees(pillar.orientation)) == ({"A"}, 19.998, approx(110))
+    assert (rehearsal.world.hidden, pillar.position[2], math.degrees(pillar.orientation)) == (
+        {"A"},
+        19.998,
+        approx(110),
+    )
 
 
 def test_only_the_hash_of_a_password_is_stored(rig):

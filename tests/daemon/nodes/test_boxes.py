@@ -46,11 +46,15 @@ def test_the_hub_adjusts_its_nodes_as_one_network_and_has_them_measure_again(box
     assert [one.stop() for one in (hub, *nodes)] == [0, 0, 0]
 
 
-def test_rounds_that_the_broker_dropped_are_asked_for_and_their_epochs_solved_again(boxes, mosquitto, webhook):
+def test_rounds_that_the_broker_dropped_are_asked_for_and_their_epochs_solved_again(
+    boxes, mosquitto, webhook
+):
     rig = boxes('[[cycle]]\nevery = "1 s"\ndeadline = "2 s"\n')
     hub, east = rig.run(), rig.run("--node", "east")
     west = rig.run("--node", "west")
-    hub.epoch(lambda epoch: epoch["epoch"] > 3 and all(one["position_m"] for one in epoch["stations"].values()))
+    hub.epoch(
+        lambda epoch: epoch["epoch"] > 3 and all(one["position_m"] for one in epoch["stations"].values())
+    )
     hub.stop()  # the broker takes the rounds, and has nobody to give them to
     with Store(rig.settings.data_folder / "node-west") as far, Store(rig.settings.data_folder) as store:
         known = far.record.last_round_id()
@@ -64,7 +68,10 @@ def test_rounds_that_the_broker_dropped_are_asked_for_and_their_epochs_solved_ag
 
         def caught_up():
             epochs = [store.results.epoch_at(time) for time in (*lost, last)]
-            return all(one and [s["status"] for s in one["stations"].values()] == ["ok"] * 2 for one in epochs) and epochs
+            return (
+                all(one and [s["status"] for s in one["stations"].values()] == ["ok"] * 2 for one in epochs)
+                and epochs
+            )
 
         epochs = eventually(caught_up)
     assert [one.stop() for one in (east, west, hub)] == [0, 0, 0]
@@ -82,7 +89,9 @@ def test_a_late_node_duplicates_and_bad_messages(boxes, mosquitto):
     def message(station, number=1):
         return encode(Numbered("store", number, Cycle(START, (rig.world.round(station, START),))))
 
-    far_out = replace(one := rig.world.round("S1", START), readings=(one.readings[0]._replace(distance=1e300),))
+    far_out = replace(
+        one := rig.world.round("S1", START), readings=(one.readings[0]._replace(distance=1e300),)
+    )
     bad = [
         ("east", b"\x00junk"),
         ("east", zlib.compress(b'{"store": 1}')),
@@ -106,12 +115,16 @@ def test_a_late_node_duplicates_and_bad_messages(boxes, mosquitto):
 def test_the_access_list_lets_a_node_write_only_its_own_topics(start_mosquitto, tmp_path):
     (passwords := tmp_path / "passwords").write_text("hub:hub\neast:east\nwest:west\n")
     subprocess.run([program("mosquitto_passwd"), "-U", passwords], check=True)
-    broker = start_mosquitto(settings=f"password_file {passwords}\nacl_file {EXAMPLES.parent / 'mosquitto/acl'}")
+    broker = start_mosquitto(
+        settings=f"password_file {passwords}\nacl_file {EXAMPLES.parent / 'mosquitto/acl'}"
+    )
     with broker.listen(login=("hub", "hub")) as hub, broker.listen(login=("east", "east")) as east:
         for topic in ("node/west/round", "epoch", "hub/west", "alarm/movement/A", "node/east/round"):
             east.publish(f"plumbwatch/yard/{topic}", b"from east")
         for topic in ("hub/west", "epoch", "hub/east"):
             hub.publish(f"plumbwatch/yard/{topic}", b"from the hub")
         eventually(lambda: east.messages and hub.payloads("hub/east"))
-    assert [topic for topic, payload, _ in hub.messages if payload == b"from east"] == ["plumbwatch/yard/node/east/round"]
+    assert [topic for topic, payload, _ in hub.messages if payload == b"from east"] == [
+        "plumbwatch/yard/node/east/round"
+    ]
     assert [topic for topic, *_ in east.messages] == ["plumbwatch/yard/hub/east"]

@@ -15,9 +15,20 @@ from plumbwatch.daemon.web.server import create_app
 from support.servers import eventually
 from support.sites import MM, Stored, here
 
-PAGES = ["/", "/alarms", "/system", "/structures", "/point?id=A", "/point?id=R1", "/tower?id=stack", "/report"]
+PAGES = [
+    "/",
+    "/alarms",
+    "/system",
+    "/structures",
+    "/point?id=A",
+    "/point?id=R1",
+    "/tower?id=stack",
+    "/report",
+]
 DAEMON = SimpleNamespace(
-    live=lambda: {"next_cycle": None, "measuring": {}, "nodes": None}, unstored_alarms=list, hung_worker=lambda _: None
+    live=lambda: {"next_cycle": None, "measuring": {}, "nodes": None},
+    unstored_alarms=list,
+    hung_worker=lambda _: None,
 )
 
 
@@ -38,7 +49,13 @@ def test_every_page_shows_before_the_baseline_in_fog_and_after_the_datum_is_lost
     site = Stored(tmp_path)
     client = client_of(site)
     assert client.get("/api/epochs/latest").status_code == 404
-    for hidden, count in ((set(), 0), (set(), 1), (set(), 3), ({"R1", "R2", "R3", "R4"}, 1), (set(site.world.names), 3)):
+    for hidden, count in (
+        (set(), 0),
+        (set(), 1),
+        (set(), 3),
+        ({"R1", "R2", "R3", "R4"}, 1),
+        (set(site.world.names), 3),
+    ):
         site.world.hidden = hidden
         site.epochs(count)
         for path in (*PAGES, "/metrics", "/api/state", "/api/present", "/api/system", "/healthz"):
@@ -49,7 +66,9 @@ def test_every_page_shows_before_the_baseline_in_fog_and_after_the_datum_is_lost
 def test_the_api(site):
     client = client_of(site)
     assert client.get("/api/epochs/latest").json == site.exported()[-1] == client.get("/api/epochs/5").json
-    assert client.get("/api/series/points?id=A").json["height_mm"] == approx([None, None, 0, -6, -6], abs=0.01)
+    assert client.get("/api/series/points?id=A").json["height_mm"] == approx(
+        [None, None, 0, -6, -6], abs=0.01
+    )
     assert client.get("/api/series/distances?id=AB&since=2026-03-02T04:00").json["epoch"] == [4, 5]
     assert len(client.get("/api/epochs/5/readings").json) == 26
     assert [one["subject"] for one in client.get("/api/alarms").json] == ["A"]
@@ -73,7 +92,12 @@ def test_a_bad_request_is_the_clients_fault(site, path):
 def test_another_site_cannot_forge_an_action_or_rebind_a_name(site):
     client, body = client_of(site), {"subject": "A", "by": "Eve"}
     assert client.post("/api/alarms/acknowledge", data=body).status_code == 403
-    assert client.post("/api/alarms/acknowledge", json=body, headers={"Origin": "http://evil.example"}).status_code == 403
+    assert (
+        client.post(
+            "/api/alarms/acknowledge", json=body, headers={"Origin": "http://evil.example"}
+        ).status_code
+        == 403
+    )
     assert client.get("/api/alarms/acknowledge").status_code == 405
     assert client.get("/", headers={"Host": "evil.example"}).status_code == 400
     assert client.post("/api/alarms/acknowledge", json=["A"]).status_code == 400

@@ -20,7 +20,10 @@ def page():
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", faults.append)
         page.on("dialog", faults.append)
-        page.on("request", lambda one: one.url.startswith(("http://127.0.0.1:", "file:", "data:")) or faults.append(one.url))
+        page.on(
+            "request",
+            lambda one: one.url.startswith(("http://127.0.0.1:", "file:", "data:")) or faults.append(one.url),
+        )
         expect.set_options(timeout=30_000)
         yield page
         browser.close()
@@ -74,7 +77,11 @@ def test_a_walk_through_the_demo(page, tmp_path):
 def test_names_stay_text_and_old_data_is_called_stale(page, make_rig):
     name = '"' + HOSTILE.replace('"', '""') + '"'
     rule = '[[alarm]]\nid = "<b>"\nquantity = "displacement_3d"\nlimits_mm = { critical = 3.0 }\n'
-    rig = make_rig(rule + '[alarms]\nno_epoch_after = "1 s"\n', name=HOSTILE, points=f"{POINTS}{name},monitored,170,480,22,0,\n")
+    rig = make_rig(
+        rule + '[alarms]\nno_epoch_after = "1 s"\n',
+        name=HOSTILE,
+        points=f"{POINTS}{name},monitored,170,480,22,0,\n",
+    )
     rig.measure(3)
     rig.world.move(HOSTILE, [9 * MM, 0, 0])
     rig.measure(2)

@@ -20,12 +20,20 @@ FILES = ["RILIEVO.gsi", "leica_gsi16_gurob.gsi", "leica_gsi8_ertola.gsi", "netwo
 
 @pytest.mark.parametrize("name", FILES)
 def test_every_sight_is_read(name):
-    path, expected = shared(f"field-data/gsi/{name}"), shared_json("field-data/gsi/parsed.expected.json")[name]
+    path, expected = (
+        shared(f"field-data/gsi/{name}"),
+        shared_json("field-data/gsi/parsed.expected.json")[name],
+    )
     readings = [one for round_ in gsi_rounds(path, START, "S") for one in round_.readings]
     values = np.array([one[1:4] for one in readings]) / [GON, GON, 1]
 
-    assert (len(list(gsi_blocks(path))), len(readings)) == (expected["blocks"], expected["blocks_with_angles"])
-    assert values.sum(axis=0) == approx([expected[f"sum_{key}"] for key in ("hz_gon", "v_gon", "slope_m")], abs=1e-3)
+    assert (len(list(gsi_blocks(path))), len(readings)) == (
+        expected["blocks"],
+        expected["blocks_with_angles"],
+    )
+    assert values.sum(axis=0) == approx(
+        [expected[f"sum_{key}"] for key in ("hz_gon", "v_gon", "slope_m")], abs=1e-3
+    )
     for row, end in ((0, "first"), (-1, "last")):
         assert [readings[row].point, *values[row]] == approx(list(expected[end].values()), abs=1e-6)
 
@@ -36,7 +44,10 @@ def test_1400_two_face_sights_reduce_to_the_published_means():
     ours = {}
     for round_ in rounds:
         sights = reduce_round(Site("", (), (), curvature=False), round_, names)
-        ours |= {(round_.station, name): rest for name, *rest in zip(sights.targets, sights.values, sights.rise, strict=True)}
+        ours |= {
+            (round_.station, name): rest
+            for name, *rest in zip(sights.targets, sights.values, sights.rise, strict=True)
+        }
     with shared("field-data/gsi/network.means.csv").open() as file:
         means = list(csv.DictReader(file))
 
@@ -64,10 +75,14 @@ def test_every_unit_digit_and_line_end(tmp_path, angle, length, degrees, metres,
     long = "*" + " ".join(word.replace("+", "+00000000") for word in short.split())
     (tmp_path / "a.gsi").write_bytes((short + end + long + end).encode())
     (round_,) = gsi_rounds(tmp_path / "a.gsi", START, "S")
-    assert [one[:4] for one in round_.readings] == [approx(("P1", math.radians(degrees), math.pi / 2, metres))] * 2
+    assert [one[:4] for one in round_.readings] == [
+        approx(("P1", math.radians(degrees), math.pi / 2, metres))
+    ] * 2
 
 
 def test_a_cut_file_names_its_line(tmp_path):
-    (tmp_path / "a.gsi").write_text("110001+000000P1 21.322+05000000 22.322+10000000\n110002+000000P2 21.322+050")
+    (tmp_path / "a.gsi").write_text(
+        "110001+000000P1 21.322+05000000 22.322+10000000\n110002+000000P2 21.322+050"
+    )
     with pytest.raises(InputError, match=r"line 2: .* cut short"):
         list(gsi_rounds(tmp_path / "a.gsi", START, "S"))

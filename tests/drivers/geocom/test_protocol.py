@@ -44,12 +44,17 @@ def test_real_replies(captured):
 
 
 def test_a_request():
-    assert request_line(9027, 7, (1.5, 1e-9, 0), checksum=False) == b"\n%R1Q,9027,7:1.500000000000,0.000000001000,0\r\n"
+    assert (
+        request_line(9027, 7, (1.5, 1e-9, 0), checksum=False)
+        == b"\n%R1Q,9027,7:1.500000000000,0.000000001000,0\r\n"
+    )
 
 
 def answering(reply, request):
     """A logged reply, under the transaction id of a new request."""
-    return re.sub(rb"(R1P,\d+),\d+", rb"\1," + re.match(rb"%R1Q,\d+,(\d+)", request)[1], reply.strip()) + b"\r\n"
+    return (
+        re.sub(rb"(R1P,\d+),\d+", rb"\1," + re.match(rb"%R1Q,\d+,(\d+)", request)[1], reply.strip()) + b"\r\n"
+    )
 
 
 def test_real_replies_through_a_pty(rig, captured, tmp_path):
@@ -78,7 +83,9 @@ def test_a_wire_log_replays_to_the_same_epoch(make_rig, tmp_path):
     assert len(replies) > 100
 
     again = make_rig()
-    again.face.respond = lambda line: reply + b"\r\n" if b",3080," in (reply := replies.pop(0)) else answering(reply, line)
+    again.face.respond = lambda line: (
+        reply + b"\r\n" if b",3080," in (reply := replies.pop(0)) else answering(reply, line)
+    )
     assert here("measure", again.path, "--json").json["points"]["A"]["position_m"] == approx(
         first["points"]["A"]["position_m"], abs=2e-5
     )
@@ -93,7 +100,9 @@ def test_geocompy_measures_with_the_simulator(rig):
         assert instrument.aut.turn_to(direction + 0.002, zenith, atrmode="TARGET").error == 0
         assert instrument.tmc.do_measurement().error == 0
         read = instrument.tmc.get_simple_measurement().params
-    assert [float(one) for one in read] == approx([direction, zenith, distance * (1 + 37e-6) + 0.0231], abs=1e-4)
+    assert [float(one) for one in read] == approx(
+        [direction, zenith, distance * (1 + 37e-6) + 0.0231], abs=1e-4
+    )
 
 
 def test_through_pyserials_rfc2217_server(rig):
@@ -107,7 +116,9 @@ def test_through_pyserials_rfc2217_server(rig):
 
     listener = socket.create_server(("127.0.0.1", 0))
     threading.Thread(target=serve, args=[listener], daemon=True).start()
-    text = rig.path.read_text().replace(rig.settings.file.station[0].port, f"rfc2217://127.0.0.1:{listener.getsockname()[1]}")
+    text = rig.path.read_text().replace(
+        rig.settings.file.station[0].port, f"rfc2217://127.0.0.1:{listener.getsockname()[1]}"
+    )
     rig.path.write_text(text)
     rig.settings = open_site(rig.path)
     assert {point["status"] for point in rig.measure()["points"].values()} == {"ok"}

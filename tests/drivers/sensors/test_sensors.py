@@ -42,7 +42,9 @@ def test_real_lines():
     *others, invalid, plain, checked = (line for line in lines if line[:2] in (b"0T", b"0R", b"0r"))
     assert [wxt.parse(line) for line in (*others, invalid)] == [None, None, {}]
     assert wxt.parse(plain) == {"temperature_c": 26.8, "humidity_percent": 39.3, "pressure_hpa": 972.7}
-    assert wxt.parse(checked)["pressure_hpa"] == 1015.7 and wxt.parse(checked.replace(b"13.8", b"18.8")) is None
+    assert (
+        wxt.parse(checked)["pressure_hpa"] == 1015.7 and wxt.parse(checked.replace(b"13.8", b"18.8")) is None
+    )
     first = next(line for line in lines if line.startswith(b"X:"))
     assert nivel.parse(first) == approx({"x": -0.203e-3, "y": -0.002e-3, "temperature_c": 11.9})
     assert nmea.parse(XDR) == approx(AIR) and nmea.parse(XDR.replace(b"023", b"028")) == {}
@@ -104,7 +106,9 @@ def test_a_frozen_sensor_is_refused_and_alarmed_and_the_scale_estimate_takes_ove
         rig.measure(2)
         rig.world.air = lambda _: Weather(0, 980, 50)
         epoch = rig.measure(2)
-    assert epoch["stations"]["S1"]["weather"] is None and "frozen" in epoch["stations"]["S1"]["sensors"]["air"]
+    assert (
+        epoch["stations"]["S1"]["weather"] is None and "frozen" in epoch["stations"]["S1"]["sensors"]["air"]
+    )
     assert alarms_of(epoch) == {("sensor", "air"): "warning"} and abs(shifts(epoch)).max() < 0.05
 
 

@@ -43,10 +43,15 @@ def test_velocity_acceleration_and_the_filtered_value_of_a_parabola(tmp_path):
 
 def test_the_velocitys_sigma_is_the_true_one(tmp_path):
     points = [
-        one for seed in range(6) for one in moving(tmp_path, lambda _: 0, seed=seed).epoch(20)["points"].values()
+        one
+        for seed in range(6)
+        for one in moving(tmp_path, lambda _: 0, seed=seed).epoch(20)["points"].values()
     ]
     sizes = [
-        np.dot(one["velocity_mm_per_day"], np.linalg.solve(one["velocity_cov_mm2_per_day2"], one["velocity_mm_per_day"]))
+        np.dot(
+            one["velocity_mm_per_day"],
+            np.linalg.solve(one["velocity_cov_mm2_per_day2"], one["velocity_mm_per_day"]),
+        )
         for one in points
     ]
     assert np.mean(sizes) == approx(3, rel=0.3)

@@ -1,0 +1,31 @@
+"""How the command's own process is set up for speed. A program that imports Plumbwatch is left alone."""
+
+import atexit
+import gc
+import importlib.util
+import os
+import sys
+
+
+def tune_process() -> None:
+    # An epoch is thousands of small lists, none in a cycle; by default the collector walks them again and again.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)  # nor need it walk them once more on the way out
+    # Our matrices are mostly so small that threads only cost time and memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def defer_numpy_tools() -> None:
+    """scipy touches every name in numpy, which would load its Fortran and test tools: a fifth of our start."""
+    import numpy
+
+    for name in ("f2py", "testing"):
+        if (
+            f"numpy.{name}" not in sys.modules
+            and (spec := importlib.util.find_spec(f"numpy.{name}"))
+            and spec.loader
+        ):
+            spec.loader = importlib.util.LazyLoader(spec.loader)
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            setattr(numpy, name, module)

@@ -71,9 +71,8 @@ def hundred_prisms(count: int = 100) -> str:
         reach = random.uniform(70, 160) if is_reference else random.uniform(20, 110)
         name = f"R{number + 1},reference" if is_reference else f"P{number - 9},monitored"
         height = 20 + reach * random.uniform(-0.08, 0.2)
-        rows.append(
-            f"{name},{200 + reach * math.sin(bearing):.4f},{500 + reach * math.cos(bearing):.4f},{height:.4f},0"
-        )
+        east, north = 200 + reach * math.sin(bearing), 500 + reach * math.cos(bearing)
+        rows.append(f"{name},{east:.4f},{north:.4f},{height:.4f},0")
     return "\n".join(rows) + "\n"
 
 

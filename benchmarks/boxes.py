@@ -31,9 +31,8 @@ def city(folder: Path, mosquitto: Mosquitto, web_port: int, ports: list[int]) ->
             bearing, up = math.tau * (number // 5) / (EACH / 5), 0.1 * (number % 5) - 0.1
             reach, role = random.uniform(25, 55), "reference" if number % 101 == 0 else "monitored"
             name = f"{station}{'s' if number % (EACH // SHARED) == 1 else 'p'}{number}"
-            rows.append(
-                f"{name},{role},{120 * station + reach * math.sin(bearing):.4f},{reach * math.cos(bearing):.4f},{reach * up:.4f}"
-            )
+            east, north = 120 * station + reach * math.sin(bearing), reach * math.cos(bearing)
+            rows.append(f"{name},{role},{east:.4f},{north:.4f},{reach * up:.4f}")
         seen = f'["{station}[ps]*"' + f', "{station + 1}s*"' * (station + 1 < STATIONS) + "]"
         text += (
             f'[[station]]\nid = "S{station}"\nnode = "n{station}"\nport = "socket://127.0.0.1:{port}"\n'

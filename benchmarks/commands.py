@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bench import THREE_MM_RULE, at_most, heading, hundred_prisms, result, whole_process
 
-from support.servers import eventually, free_port
+from support.servers import free_port
 from support.sites import Bench, Daemon, command, write_site
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bench import at_most, heading, hundred_prisms, result
 
-from plumbwatch.drivers.simulator.instrument import AIMING, RANGING, Instrument
+from plumbwatch.drivers.simulator.instrument import AIMING, CALL, RANGING, Instrument
 from support.sites import Rig
 
 
@@ -31,20 +31,20 @@ def main(folder: Path) -> None:
         started = time.perf_counter()
         rig.measure()
         own = time.perf_counter() - started
-        total, floor = spent.total() + own, 200 * (AIMING + RANGING)
+        total, floor = rig.instrument.seconds + own, 200 * (AIMING + RANGING)
         result("The cycle", f"{total:.0f} s")
         result("  the floor: aiming and ranging alone", f"{floor:.0f} s")
         result("  turning", f"{spent['turning']:.0f} s")
         result("  calls on the line, and our computing", f"{spent['calls']:.0f} s; {own:.1f} s")
         result("The same in file order", f"{total - spent['turning'] + in_file_order(rig):.0f} s")
         result("Calls for each pointing, the set-up included", f"{calls.total() / 200:.2f}")
-        at_most(
-            "Our overhead: all but aiming, ranging and turning",
-            100 * (1 - (floor + spent["turning"]) / total),
-            5,
-            "%",
+        # Three calls are the aiming and the ranging; clearing, reading back and setting up are our own.
+        ours = own + CALL * (calls.total() - 3 * 200)
+        at_most("Our own overhead", 100 * ours / total, 5, "%")
+        result(
+            "  with the line's time for those three calls", f"{100 * (own + spent['calls']) / total:.1f} %"
         )
-        result("  with the turning", f"{100 * (1 - floor / total):.1f} %")
+        result("  and with the turning: all above the floor", f"{100 * (1 - floor / total):.1f} %")
 
 
 if __name__ == "__main__":

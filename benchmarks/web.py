@@ -5,6 +5,7 @@ import tempfile
 import time
 import urllib.request
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from bench import THREE_MM_RULE, at_most, heading, hundred_prisms, median_seconds, result, whole_process
@@ -29,9 +30,12 @@ def lengthen(store: Store, epochs: int) -> None:
         for copy in range(last // 40, epochs // 40):
             ids, back = 1_000_000 * copy, 40 * copy * HOUR_MS
             for sql in (
-                f"cycles SELECT id - {ids}, place - {back}, time_ms - {back}, source, NULL, 1 FROM cycles WHERE id",
-                f"rounds SELECT id - {ids}, cycle - {ids}, station, randomblob(16), settings, body FROM rounds WHERE id",
-                f"epochs SELECT number - {40 * copy}, cycle - {ids}, time_ms - {back}, alarms, body FROM epochs WHERE number",
+                f"cycles SELECT id - {ids}, place - {back}, time_ms - {back}, source, NULL, "
+                "1 FROM cycles WHERE id",
+                f"rounds SELECT id - {ids}, cycle - {ids}, station, randomblob(16), settings, "
+                "body FROM rounds WHERE id",
+                f"epochs SELECT number - {40 * copy}, cycle - {ids}, time_ms - {back}, alarms, "
+                "body FROM epochs WHERE number",
                 f"series SELECT epoch - {40 * copy}, chunk, time_ms - {back}, body FROM series WHERE epoch",
             ):
                 database.execute(f"INSERT OR IGNORE INTO {sql} BETWEEN 1 AND 40")
@@ -65,13 +69,11 @@ def history(folder: Path) -> None:
         lengthen(site.store, 8760 * years)
         daemon, start_up = started(site, port)
         if years == 1:
-            seconds = {
-                path: median_seconds(lambda path=path: fetched(f"{daemon.url}/api/{path}"), 5) for path in API
-            }
+            seconds = {path: median_seconds(partial(fetched, f"{daemon.url}/api/{path}"), 5) for path in API}
             at_most("A year of 100 prisms: the slowest API reply", 1000 * max(seconds.values()), 300, "ms")
             for path in ("/", "/point?id=P7&since=all"):
                 size = len(fetched(daemon.url + path)) / 1000
-                took = 1000 * median_seconds(lambda path=path: fetched(daemon.url + path), 5)
+                took = 1000 * median_seconds(partial(fetched, daemon.url + path), 5)
                 result(f"  the page {path}", f"{took:.0f} ms, {size:.0f} kB")
         daemon.stop()
         status = sorted(whole_process(command("status", site.path))[0] for _ in range(3))[1]

@@ -109,10 +109,15 @@ def creep_bias_mm(site: Bench, before: Memory, cycle: Cycle, epoch: dict) -> flo
     change = crept - still.prism_sights("S1", now)[2]
     (round_,) = cycle.rounds
     readings = tuple(
-        one._replace(direction=one.direction - change[0], zenith=one.zenith - change[1] * (1 if one.zenith < math.pi else -1), distance=one.distance - change[2])
-        if one.point == "R3" else one
+        one._replace(
+            direction=one.direction - change[0],
+            zenith=one.zenith - change[1] * (1 if one.zenith < math.pi else -1),
+            distance=one.distance - change[2],
+        )
+        if one.point == "R3"
+        else one
         for one in round_.readings
-    )  # fmt: skip
+    )
     clean, _ = solve_epoch(
         site.settings.site, before, Cycle(cycle.time, (replace(round_, readings=readings),))
     )

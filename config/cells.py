@@ -24,7 +24,8 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", re.ASCII),
 }
 _SEXAGESIMAL = re.compile(
-    r"([+-]?)(\d{1,3})\s*[-:°ºd ]\s*(\d{1,2})\s*(?:[-:'′’m ]\s*(?:(\d{1,2}(?:[.,]\d*)?)\s*(?:\"|″|”|''|s)?)?)?"
+    r"([+-]?)(\d{1,3})\s*[-:°ºd ]\s*(\d{1,2})\s*(?:[-:'′’m "
+    r"]\s*(?:(\d{1,2}(?:[.,]\d*)?)\s*(?:\"|″|”|''|s)?)?)?"
 )
 _WITH_UNIT = re.compile(r"(.*\d)\s*(°|deg|gon|grad|g|rad)")
 _SUFFIXES = {"°": "deg", "g": "gon", "grad": "gon"}
@@ -79,7 +80,8 @@ class NumberStyle:
         if grouped_by and (not _PLAIN.fullmatch(text) or self.decimal not in (None, grouped_by)):
             if _PLAIN.fullmatch(text) and not self.groups:
                 raise CellError(
-                    f'{quoted(cell)} could be a decimal or thousands, since other numbers here use "{self.decimal}". '
+                    f"{quoted(cell)} could be a decimal or thousands, "
+                    f'since other numbers here use "{self.decimal}". '
                     "Use one decimal mark throughout."
                 )
             text = text.replace(grouped_by, "")

@@ -29,7 +29,8 @@ def cron_trigger(line: str) -> "BaseTrigger":
         ]
     except ValueError:
         raise CellError(
-            f'{quoted(line)} is no crontab line. Write minute, hour, day, month and weekday, like "0 6-18 * * 1-5".'
+            f"{quoted(line)} is no crontab line. "
+            'Write minute, hour, day, month and weekday, like "0 6-18 * * 1-5".'
         ) from None
     return OrTrigger(triggers) if either else triggers[0]
 

@@ -10,7 +10,8 @@ HEADINGS = {
     "prism|mark|no|nr|punkt|punktnummer|точка|номер|имя",
     "east": "east|easting|e|eastings|rechtswert|ost|восток",
     "north": "north|northing|n|northings|hochwert|nord|север",
-    "height": "height|h|z|elevation|elev|el|level|rl|ortho height|orthometric height|höhe|hoehe|высота|отметка",
+    "height": "height|h|z|elevation|elev|el|level|rl|ortho height|orthometric height|"
+    "höhe|hoehe|высота|отметка",
     "x": "x|х",
     "y": "y|у",
     "z": "z",

@@ -132,7 +132,8 @@ def _senseless(settings: Settings) -> Iterator[Complaint]:
             if not 0.1 < reach < FARTHEST_POINT:
                 yield (
                     ("station", number, "position"),
-                    f"is {reach:.0f} m from {point.name}. Check that both are east, north, height, in metres.",
+                    f"is {reach:.0f} m from {point.name}. "
+                    "Check that both are east, north, height, in metres.",
                 )
                 break
     if file.mqtt is None:
@@ -195,7 +196,8 @@ def _blind_rules(settings: Settings) -> Iterator[Complaint]:
         if not subjects:
             yield (place, f"is about {quantity.subjects}, and the site has none to watch. Define some.")
         elif quantity.field == "displacement_axes":
-            if bare := [one.name for one in site.points if one.name in subjects and one.axis is None]:
+            bare = [one.name for one in site.points if one.name in subjects and one.axis is None]
+            if bare:
                 yield (place, f"needs an axis for {bare[0]}. Put it in a [[structure]], or narrow points.")
         for tower in towers:
             needs = {

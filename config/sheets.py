@@ -33,8 +33,8 @@ class Sheet:
 
     def lines(self, delimiter: str) -> Iterator[Line]:
         """The lines that hold anything, with their cells stripped."""
-        for number, cells in self._workbook() if self.is_workbook else self._delimited(delimiter):
-            cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+        for number, written in self._workbook() if self.is_workbook else self._delimited(delimiter):
+            cells: list[Cell] = [cell.strip() if isinstance(cell, str) else cell for cell in written]
             while cells and cells[-1] == "":
                 cells.pop()
             if cells:
@@ -92,7 +92,8 @@ class Sheet:
             raise
         except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
             raise InputError(
-                f"{self.path}: not a readable xlsx workbook ({type(error).__name__}). Save it again, or as CSV."
+                f"{self.path}: not a readable xlsx workbook ({type(error).__name__}). "
+                "Save it again, or as CSV."
             ) from None
 
 

@@ -194,7 +194,8 @@ class Table:
         if self.options.xy is None:
             raise InputError(
                 f"{self.path}, line {max(self._heading_line, 1)}: X is east in some countries and "
-                f"north in others. Say which with {self.options.xy_option}, or head the columns east and north."
+                f"north in others. Say which with {self.options.xy_option}, "
+                "or head the columns east and north."
             )
         for letter, axis in zip("xy", self.options.xy, strict=True):
             self.layout["east" if axis == "e" else "north"] = self.layout.pop(letter)

@@ -56,6 +56,7 @@ def layout_advice(settings: Settings) -> Iterator[tuple[str, str]]:
     for rule in design["rules"]:
         if rule["blind"]:
             yield (
-                f"the limit of the rule {rule['id']} is below what can be detected at {listing(rule['blind'], 5)}",
+                f"the limit of the rule {rule['id']} is below what can be detected at "
+                f"{listing(rule['blind'], 5)}",
                 "Raise the limit, measure more sets, or see plumbwatch design.",
             )

@@ -71,7 +71,7 @@ def new_baseline(settings: Settings, store: Store, patterns: list[str], reason: 
 def carry(
     settings: Settings, store: Store, patterns: list[str], from_epoch: int | None, reason: str, by: str
 ) -> dict[str, int]:
-    """Returns the epoch that each series goes on from: by default the last before a knock, or the last of all."""
+    """Returns the epoch that each series goes on from: by default the last before any knock."""
     by, reason = _reasoned(by, reason)
     chosen = {}
     with store.transaction():

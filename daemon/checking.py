@@ -143,7 +143,10 @@ def _routes(settings: Settings, send: bool) -> Iterator[Check]:
         except InputError as error:
             yield _failed(name, str(error).removeprefix(f"{settings.path}: "))
             continue
-        words = f"A test from plumbwatch check. Alarms from level {route.from_level!s} come this way.\n{site_link(settings)}"
+        words = (
+            f"A test from plumbwatch check. Alarms from level {route.from_level!s} come this way.\n"
+            f"{site_link(settings)}"
+        )
         if not send:
             yield Check(name, "ok", f"a sound {notifier.service} address; --notify sends a test message")
         elif notifier.send(Message(f"TEST {settings.site.name}", words, Level.NOTICE)):

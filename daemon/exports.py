@@ -26,7 +26,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _READING = (
     "epoch", "time", "station", "point", "face", "direction_deg", "zenith_deg", "distance_m", "seconds",
     "instrument_ppm", "instrument_constant_m", "instrument_height_m", "target_height_m", "flaw",
-    "temperature_c", "pressure_hpa", "humidity_percent", "east_m", "north_m", "height_m", "level_from", "rise_m",
+    "temperature_c", "pressure_hpa", "humidity_percent", "east_m", "north_m", "height_m",
+    "level_from", "rise_m",
 )  # fmt: skip
 
 

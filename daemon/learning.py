@@ -57,7 +57,8 @@ class Lesson:
             sighting.run()
             if not (found := sighting.found()):
                 raise JobError(
-                    f"{table.id} finds none of the points in {self._path.name}, so new ones cannot join them. "
+                    f"{table.id} finds none of the points in {self._path.name}, "
+                    "so new ones cannot join them. "
                     "Clear the sights, or start the file anew with --afresh."
                 )
             self._pose = found[0]

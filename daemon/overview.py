@@ -29,7 +29,7 @@ def site_state(
     epoch = store.results.epoch(store.results.last_number())
     present = present or store.results.present()
     alarms = sorted([*(unstored or ()), *store.alarms.load().active()], key=_gravity, reverse=True)
-    age = epoch and (datetime.now(UTC) - datetime.fromisoformat(epoch["time"])).total_seconds()
+    age = (datetime.now(UTC) - datetime.fromisoformat(epoch["time"])).total_seconds() if epoch else None
     limit = stale_after(settings)
     duration = max((one["seconds"] for one in epoch["stations"].values()), default=0) if epoch else 0
     limit = limit and limit + 2 * duration

@@ -1,7 +1,6 @@
 """What a site will be able to see. It solves flawless rounds through the real epoch, so the two agree."""
 
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -10,23 +9,18 @@ import numpy as np
 from ..config.measuring import StationTable
 from ..config.settings import Settings, matching
 from ..drivers.simulator.instrument import AIMING, CALL, RANGING, TURN_PER_RADIAN
-from ..processing.accuracy import placing
 from ..processing.accuracy.budgets import budget_entry
 from ..processing.accuracy.isotropy import isotropy_entry
 from ..processing.accuracy.views import plane_entry, space_entry
 from ..processing.atmosphere import Weather
-from ..processing.deformation.noise import StationHistory
 from ..processing.document import Document, rounded
-from ..processing.entries import STRONG_INVERSION
 from ..processing.epoch import solve_epoch
 from ..processing.errors import InputError, listing
 from ..processing.memory import Memory
 from ..processing.pose import Pose, turning_order
 from ..processing.quantities import QUANTITIES, subjects_of
-from ..processing.reduction import reduce_round
-from ..processing.refraction import refraction_free_entry
 from ..processing.rounds import Cycle, Reading, Round
-from ..processing.units import DEGREE, MM, wrap
+from ..processing.units import MM, wrap
 from .cycle.plan import Order, full_order
 
 _START = datetime(2026, 1, 1, tzinfo=UTC)
@@ -40,7 +34,7 @@ def _pose(settings: Settings, table: StationTable) -> Pose:
     )
 
 
-def _has_weather(settings: Settings, table: StationTable) -> bool:
+def has_weather(settings: Settings, table: StationTable) -> bool:
     return any(
         one.type not in ("fixed", "nivel") and matching(one.stations, [table.id])
         for one in settings.file.sensor
@@ -59,7 +53,7 @@ def _flawless_round(settings: Settings, table: StationTable, order: Order) -> Ro
         table.id,
         _START,
         tuple(readings),
-        weather=Weather(12, 1013.25) if _has_weather(settings, table) else None,
+        weather=Weather(12, 1013.25) if has_weather(settings, table) else None,
     )
 
 
@@ -94,7 +88,8 @@ def site_design(settings: Settings, tolerance: float | None = None, *, brief: bo
     epoch = prediction.epoch
     if lost := [name for name, one in epoch["points"].items() if one["status"] != "ok"]:
         raise InputError(
-            f"{listing(lost)} cannot be placed. Let their station see two references, or two prisms of another station."
+            f"{listing(lost)} cannot be placed. "
+            "Let their station see two references, or two prisms of another station."
         )
     design = {
         "site": settings.site.name,
@@ -151,9 +146,10 @@ def _point_entry(settings: Settings, order: Order, name: str, entry: Document, *
     point = site.points[site.index[name]]
     owns = []
     for station in site.stations:
-        length = np.linalg.norm(np.subtract(point.position, station.position or 0), keepdims=True)
+        length = math.dist(point.position, station.position or (0, 0, 0))
         owns.append(
-            np.sum((station.sigmas(length)[0] * [*length, *length, 1]) ** 2) / (order.faces * order.sets)
+            np.sum((station.sigmas(np.array([length]))[0] * [length, length, 1]) ** 2)
+            / (order.faces * order.sets)
         )
     brief_entry = {
         "role": point.role.value,
@@ -249,91 +245,3 @@ def cycle_seconds(settings: Settings, table: StationTable, order: Order) -> floa
                 * (turning + len(points) * (AIMING + RANGING + 5 * CALL))
             )
     return seconds
-
-
-def best_position(
-    settings: Settings,
-    table: StationTable,
-    criterion: str,
-    count: int,
-    progress: Callable[[int, int], None] | None = None,
-) -> Document:
-    """For that station alone, at its present height. Fewest unseen prisms first, then the criterion."""
-    site, design, points, order = (
-        settings.site,
-        settings.file.design,
-        settings.points_of(table),
-        full_order(settings),
-    )
-    prisms = np.array([point.position for point in points])
-    low, high = prisms[:, :2].min(axis=0), prisms[:, :2].max(axis=0)
-    low, high = (low + high) / 2 + np.outer(
-        [-0.6, 0.6], np.maximum(high - low, np.ptp(prisms[:, :2], axis=0).max() / 2 + 10)
-    )
-    area = np.array(design.area or [low, (low[0], high[1]), high, (high[0], low[1])], float)
-    plan, spacing = placing.candidates(area, count)
-    places = np.vstack([np.column_stack([plan, np.full(len(plan), table.position[2])]), table.position])
-    limits = placing.Limits(
-        *design.range_m,
-        design.steepest_deg * DEGREE,
-        design.field_of_view_deg * DEGREE,
-        [np.array(one) for one in design.obstacles],
-    )
-    station, holds = (
-        site.station(table.id),
-        site.may_hold_datum[[site.index[point.name] for point in points]],
-    )
-    air = StationHistory().air_sigmas(station, _has_weather(settings, table))
-    worst, unseen = placing.search(
-        station, places, prisms, holds, limits, criterion, order.faces * order.sets, air, progress
-    )
-    worst *= 1 if criterion == "I" else math.sqrt(1 + 1 / site.baseline_epochs) / MM
-    possible = np.flatnonzero(np.isfinite(worst[:-1]))
-    if not len(possible):
-        raise InputError(
-            "no position in the area sees three references within the limits of [design]. Widen the area or the limits."
-        )
-    best = possible[np.lexsort((worst[possible], unseen[possible]))[0]]
-    hidden = ~placing.visible(places[[best]], prisms, limits)[0]
-    return {
-        "station": table.id,
-        "criterion": criterion,
-        "best": {
-            "position_m": rounded(places[best], 2),
-            "value": rounded(worst[best], 4),
-            "unseen": [one.name for one, out in zip(points, hidden, strict=True) if out],
-        },
-        "present": {
-            "position_m": list(table.position),
-            "value": rounded(worst[-1], 4),
-            "unseen": int(unseen[-1]),
-        },
-        "map": {
-            "spacing_m": round(spacing, 3),
-            "places_m": rounded(plan, 2),
-            "values": rounded(worst[:-1], 4),
-            "unseen": unseen[:-1].tolist(),
-        },
-        "area_m": area.tolist(),
-        "obstacles_m": [[list(corner) for corner in one] for one in design.obstacles],
-    }
-
-
-def refraction_entry(settings: Settings, cycles: Iterable[tuple[int, Cycle]]) -> Document:
-    """From the stored rounds that have a temperature gradient, by epoch."""
-    as_read, samples, inversions = replace(settings.site, curvature=False), {}, []
-    for number, one in ((number, one) for number, cycle in cycles for one in cycle.rounds):
-        if one.weather and (gradient := one.weather.gradient_k_per_m) is not None:
-            if gradient > STRONG_INVERSION:  # the straight line no longer holds there
-                inversions.append(number)
-                continue
-            sights = reduce_round(as_read, one)
-            for target, zenith in zip(sights.targets, sights.values[:, 1], strict=True):
-                samples.setdefault((one.station, target), []).append((gradient, zenith))
-    fits = ((key, refraction_free_entry(*np.array(pairs).T)) for key, pairs in samples.items())
-    sights = [{"station": station, "point": point} | fit for (station, point), fit in fits if fit]
-    if not sights:
-        raise InputError(
-            "Too few rounds have a temperature gradient, or it hardly varies. Feed gradient_k_per_m from an MQTT sensor."
-        )
-    return {"sights": sights, "inversion_epochs": list(dict.fromkeys(inversions))}

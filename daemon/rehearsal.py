@@ -61,7 +61,8 @@ class Rehearsal:
                 server = TcpServer(face.respond, url.hostname or "", url.port or 0, face.reconnected)
             elif url.scheme or where.startswith("/dev/"):
                 raise InputError(
-                    f"{where} is no place for a simulated {name}. Use --tcp or --pty, and put that in the site file."
+                    f"{where} is no place for a simulated {name}. "
+                    "Use --tcp or --pty, and put that in the site file."
                 )
             else:
                 server = PtyServer(face.respond, Path(where))

@@ -120,16 +120,14 @@ def _serve(
 
         return Service(settings, store, agenda, clock, stop, trace, is_first=is_first)
 
-    def note_settings(trouble: object) -> None:
+    def note_settings(trouble: PlumbwatchError | None) -> None:
         if trouble:
             log.error("The old settings keep running. %s", trouble)
         with suppress(sqlite3.OperationalError):
             if not node:
                 with changing_alarms(service.settings, store) as alarms:
-                    words = trouble and f"the old settings keep running. {trouble}"
-                    alarms.step(
-                        [built_in("settings", settings.site.name, words and str(words))], datetime.now(UTC)
-                    )  # pyright: ignore[reportArgumentType]
+                    words = f"the old settings keep running. {trouble}" if trouble else None
+                    alarms.step([built_in("settings", settings.site.name, words)], datetime.now(UTC))
 
     with suppress(sqlite3.OperationalError):
         store.requests.clear()

@@ -103,12 +103,11 @@ class SiteGrid:
             and (apart := np.linalg.norm(position.value - site.given[site.index[point]])) > _FARTHEST
         ):
             raise InputError(f"{point} is {apart:.0f} m from its place in the points file. Check [gnss].")
-        rows = tuple(map(tuple, np.round(position.covariance, 14).tolist()))
-        return Fix(point, tuple(np.round(position.value, 6).tolist()), rows)  # pyright: ignore[reportArgumentType]
+        return Fix.of(point, rounded(position.value, 6), rounded(position.covariance, 14))
 
 
 class GnssFeed:
-    """Messages `{"point", "xyz_m", "cov_mm2" or "sigma_mm", "time"}`; the last level of the topic can name the point."""
+    """Positions from MQTT; docs/design.md has the message."""
 
     def __init__(self, settings: Settings, topics: Callable[[str], list[str]], inbox: Inbox) -> None:
         assert settings.file.gnss

@@ -89,10 +89,10 @@ class Link:
     def _opened(self) -> serial.SerialBase:
         if self._serial is None:
             self._claim = self._claim or _claim(self.port)
-            options = {} if self.port.startswith("rfc2217:") else {"write_timeout": 5}
+            write_timeout = None if self.port.startswith("rfc2217:") else 5  # which would refuse one
             try:
                 self._serial = serial.serial_for_url(
-                    self.port, self.baud, timeout=_POLL, exclusive=True, **options
+                    self.port, self.baud, timeout=_POLL, exclusive=True, write_timeout=write_timeout
                 )
             except _PORT_ERRORS as error:
                 raise _cannot_open(self.port, error) from None

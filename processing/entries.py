@@ -8,7 +8,7 @@ from .deformation.placing import FEWEST_QUASI_STABLE
 from .deformation.trend import Series, Trend, fit_trend, forecast
 from .document import Document, column, rounded, vector_mm, where_known
 from .errors import listing
-from .estimate import Estimate, turned_to
+from .estimate import Estimate, fully_known, partly_known, turned_to
 from .findings import Findings
 from .memory import Memory, RunningMean
 from .network.model import ORIENTATION, REFRACTION, SCALE
@@ -28,7 +28,7 @@ def point_entries(site: Site, memory: Memory, findings: Findings, now_days: floa
         along = movement.sight_axes[:count, 2]
         along = along * np.sum(along * displacements, axis=1, keepdims=True)
         displacements = np.where(site.is_surface[:count, None], along, displacements)
-    placed, moved = (~np.isnan(movement.positions[:count]).all(axis=1), ~np.isnan(displacements).all(axis=1))
+    placed, moved = (partly_known(movement.positions[:count]), partly_known(displacements))
     blank = np.where(np.isnan(displacements), np.nan, 0)  # added, it blanks what is not measured
     both = (blank[:, :, None] + blank[:, None, :])[moved]
     of_position = movement.position_covariance.blocks[:count]
@@ -77,7 +77,7 @@ def _add_axes(site: Site, entries: list[Document], displaced: Estimate) -> None:
     if not len(rows):
         return
     turned = displaced[rows].mapped(turned_to(site.axes[rows]))
-    known = ~np.isnan(turned.value).any(axis=1)
+    known = fully_known(turned.value)
     columns = column(turned.value / MM, 4, known), column(turned.covariance / MM**2, 6, known)
     for row, value, covariance in zip(rows.tolist(), *columns, strict=True):
         entries[row] |= {"displacement_axes_mm": value, "displacement_axes_cov_mm2": covariance}
@@ -118,7 +118,7 @@ def _add_misses(site: Site, findings: Findings, entries: list[Document], placed:
             else:
                 entries[row] |= {"status": miss.status.value, "reason": miss.reason}
                 entries[row] |= {} if miss.tried else {"skipped": True}
-    measured = ~np.isnan(findings.movement.shape[: len(tried)]).all(axis=1)
+    measured = partly_known(findings.movement.shape[: len(tried)])
     reason = "too few stable references place it"
     for row in np.flatnonzero(measured & ~placed).tolist():
         entries[row] |= {"status": Status.REJECTED.value, "reason": reason}

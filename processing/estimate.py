@@ -47,6 +47,16 @@ class Estimate:
         return np.sqrt(worst * non_centrality(self.value.shape[-1], 1 - confidence))
 
 
+def fully_known(rows: np.ndarray) -> np.ndarray:
+    """Which rows have no NaN."""
+    return ~np.asarray(np.isnan(rows).any(axis=1))
+
+
+def partly_known(rows: np.ndarray) -> np.ndarray:
+    """Which rows have anything but NaN; levelling, say, gives heights alone."""
+    return ~np.asarray(np.isnan(rows).all(axis=1))
+
+
 def propagate(value: ArrayLike, jacobian: ArrayLike, covariance: np.ndarray) -> Estimate:
     """A function's value, with the covariance that its arguments give it."""
     jacobian = np.atleast_2d(np.asarray(jacobian))

@@ -14,7 +14,7 @@ from .estimate import Estimate
 from .memory import Memory, RunningMean
 from .monitoring_network import CycleNetwork, Setup, adjust_cycle
 from .network.model import ORIENTATION
-from .network.rank import moved_by
+from .network.rank import nodes_moved_by
 from .network.solver import Solution
 from .reduction import Sights, reduce_round
 from .rounds import Cycle, Fix, Miss, Status
@@ -176,7 +176,7 @@ def _settle(
 ) -> tuple[Movement, Memory]:
     """The movement, after this epoch has had its say in any baseline that is still open."""
     marks, nodes = len(memory.marks), len(placed.values)
-    unplaced = moved_by(placed.loose).any(axis=1)
+    unplaced = nodes_moved_by(placed.loose)
     # A lone reference cannot be tested, and the rest could turn about it.
     if unplaced[: len(site.points)].any() and not placed.verdict.stability.stable.rank:
         unplaced[placed.placement.nodes] |= len(placed.fitted_to_file) == 0
@@ -200,12 +200,17 @@ def _settle(
     more = (baseline_own - placed.baseline_own[:marks]) + baseline.held_covariance
     more[placed.placement.nodes] = baseline.held_covariance[placed.placement.nodes]
     movement = Movement(
-        placed.values, unplaced, placed.loose, padded(baseline.origins[: 0 if memory.withheld else marks], nodes, np.nan),
-        padded(earlier, nodes, np.nan), of_position,
-        replace(both, own=both.own + padded(more, nodes)), padded(views.axes, nodes),
-    )  # fmt: skip
+        placed.values,
+        unplaced,
+        placed.loose,
+        padded(baseline.origins[: 0 if memory.withheld else marks], nodes, np.nan),
+        padded(earlier, nodes, np.nan),
+        of_position,
+        replace(both, own=both.own + padded(more, nodes)),
+        padded(views.axes, nodes),
+    )
     misfit = Estimate(positions - memory.baseline.position, movement.displacement_covariance.blocks[:marks])
-    watch = watched(memory.watch, placed.verdict, misfit, memory.baseline.complete.any(axis=1))
+    watch = watched(memory.watch, placed.verdict, misfit, np.asarray(memory.baseline.complete.any(axis=1)))
     latest = np.where(np.isnan(positions), memory.latest, positions)
     return movement, replace(memory, baseline=baseline, watch=watch, latest=latest)
 

@@ -40,6 +40,7 @@ class Grid:
 
     def __init__(self, projection: Projection) -> None:
         import pyproj
+        from pyproj.exceptions import CRSError
 
         self._projection = projection
         try:
@@ -48,20 +49,22 @@ class Grid:
             else:
                 if projection.ellipsoid not in pyproj.get_ellps_map():
                     raise InputError(
-                        f'the ellipsoid "{projection.ellipsoid}" is not known. Use WGS84, GRS80, krass or bessel.'
+                        f'the ellipsoid "{projection.ellipsoid}" is not known. '
+                        "Use WGS84, GRS80, krass or bessel."
                     )
                 crs = pyproj.CRS(
-                    proj="tmerc", lon_0=projection.meridian_deg, k=projection.scale, x_0=projection.false_easting,
-                    y_0=projection.false_northing, ellps=projection.ellipsoid,
-                )  # fmt: skip
-        except pyproj.exceptions.CRSError:
+                    proj="tmerc",
+                    lon_0=projection.meridian_deg,
+                    k=projection.scale,
+                    x_0=projection.false_easting,
+                    y_0=projection.false_northing,
+                    ellps=projection.ellipsoid,
+                )
+        except CRSError:
             raise InputError(f"EPSG:{projection.epsg} is not known. Look up the code of the grid.") from None
         axes = {axis.direction for axis in crs.axis_info[:2]}
-        if (
-            not (crs.is_projected and crs.ellipsoid)
-            or axes != {"east", "north"}
-            or crs.prime_meridian.longitude
-        ):  # pyright: ignore[reportOptionalMemberAccess]
+        is_from_greenwich = crs.prime_meridian and not crs.prime_meridian.longitude
+        if not (crs.is_projected and crs.ellipsoid and is_from_greenwich and axes == {"east", "north"}):
             raise InputError(f"{crs.name} is no grid of east and north from Greenwich. Give the code of one.")
         self.name, self._area = crs.name if projection.epsg else "Gauss-Krüger", crs.area_of_use
         self._project = pyproj.Proj(crs, preserve_units=False)

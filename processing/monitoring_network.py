@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .errors import JobError
+from .estimate import fully_known
 from .network.intersections import fit_rigid, from_plane, to_plane
 from .network.model import (
     ANGULAR,
@@ -123,7 +124,7 @@ class CycleNetwork:
         trusted = np.append(trusted, np.zeros(len(values) - len(trusted), bool))
         for number, setup in enumerate(self.setups):
             targets, offsets = self.targets[number], setup.sights.offsets()
-            placed = ~np.isnan(last[targets]).any(axis=1)
+            placed = fully_known(last[targets])
             used = placed & trusted[targets] if (placed & trusted[targets]).sum() > 1 else placed
             if not used.any():
                 continue

@@ -64,7 +64,7 @@ def reduce_round(
     misses |= {miss.point: miss for miss in round_.misses}
     if not readings:
         nothing = np.zeros((0, 3))
-        return Sights(round_, station, (), *(nothing,) * 3, nothing[:, 0], tuple(misses.values()))
+        return Sights(round_, station, (), nothing, nothing, nothing, nothing[:, 0], tuple(misses.values()))
 
     numbers: dict[tuple[str, float], int] = {}
     target = np.array([numbers.setdefault((one.point, one.target_height), len(numbers)) for one in readings])

@@ -47,6 +47,11 @@ class Fix(NamedTuple):
     position: Vector
     covariance: tuple[Vector, Vector, Vector] | None = None
 
+    @classmethod
+    def of(cls, point: str, position: list[float], covariance: list[list[float]]) -> "Fix":
+        own, east, north, up = ((one[0], one[1], one[2]) for one in (position, *covariance))
+        return cls(point, own, (east, north, up))
+
 
 class Levelled(NamedTuple):
     """The height of `end` above `start`."""

@@ -20,8 +20,9 @@ from support.sites import START, Stored, here, write_site
 
 TIMES = int(os.environ.get("FUZZ", 1))
 ODD = [
-    b"", b"0", b"-0", b"-1", b"1e-300", b"1e308", b"99999999", b"nan", b"inf", b"9" * 5000, b"1e", b".", b"0.000001",
-    b'"', b"'", b",", b";", b"\t", b"\n", b"\r", b"\0", b"\xff", b"\\", b"[", b"*", b"%", b"null", "é٣²".encode(),
+    b"", b"0", b"-0", b"-1", b"1e-300", b"1e308", b"99999999", b"nan", b"inf", b"9" * 5000,
+    b"1e", b".", b"0.000001", b"null", "é٣²".encode(),
+    b'"', b"'", b",", b";", b"\t", b"\n", b"\r", b"\0", b"\xff", b"\\", b"[", b"*", b"%",
 ]  # fmt: skip
 
 
@@ -97,7 +98,8 @@ def test_a_sites_own_files(tmp_path, name):
     [
         b"time,id,hz_deg,v_deg,slope,temperature,pressure\n2026-01-05T10:00Z,R1,347-46-00,87.9,111.1,12.5,990.0\n"
         b"2026-01-05T10:01Z,R2,46.8,91.5,114.3,12.5,990.0\n2026-01-05T10:02Z,A,304.6,88.5,38.0,12.5,990.0\n",
-        b"date;time;point;east;north;height\n5 Jan 2026;10:00 UTC;R1;215,0;610,0;24,0\n5 Jan 2026;10:00 UTC;R2;305,0;545,0;17,0\n",
+        b"date;time;point;east;north;height\n5 Jan 2026;10:00 UTC;R1;215,0;610,0;24,0\n"
+        b"5 Jan 2026;10:00 UTC;R2;305,0;545,0;17,0\n",
         b"time,from,to,dh\n2026-01-05T10:00Z,R1,A,-3.0\n2026-01-05T10:00Z,A,R2,-4.0\n",
     ],
     ids=["polar", "coordinates", "levels"],

@@ -9,7 +9,7 @@ from ...config.alarming import AlarmTable
 from ...config.fields import Cause, Level
 from ...config.settings import Settings
 from ...processing.document import Document
-from ...processing.estimate import Estimate
+from ...processing.estimate import Estimate, fully_known
 from ...processing.quantities import QUANTITIES, UNIT_SIGNS, Quantity, subjects_of
 from .model import Finding, Key
 
@@ -26,7 +26,7 @@ def rule_findings(settings: Settings, epoch: Document, tracked: Container[Key]) 
         entries = subjects_of(epoch, quantity.subjects)
         names = [name for name in settings.watched[rule.id] if name in entries]
         estimate = quantity.read([entries[name] for name in names])
-        known = ~np.isnan(estimate.value).any(axis=1)
+        known = fully_known(estimate.value)
         names, estimate = (
             [name for name, is_known in zip(names, known, strict=True) if is_known],
             estimate[known],
@@ -111,7 +111,10 @@ def _cannot_tell(rule: AlarmTable, name: str, detectable: float, limits: dict[Le
     unit = UNIT_SIGNS[quantity.unit]
     level, holds = (_passed(detectable, limits, share) for share in (1, 1 - rule.hysteresis))
     limit = limits[holds or min(limits)]
-    message = f"the smallest {quantity.words} that would show is {detectable:.3g} {unit}, and the limit is {limit:g} {unit}"
+    message = (
+        f"the smallest {quantity.words} that would show is {detectable:.3g} {unit}, "
+        f"and the limit is {limit:g} {unit}"
+    )
     values = {
         "quantity": rule.quantity,
         "unit": quantity.unit,

@@ -81,7 +81,7 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obj
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     pads = [str.ljust if heading.startswith("<") else str.rjust for heading in headings]
     lines = (
-        "  ".join(pad(*sized) for pad, *sized in zip(pads, row, widths, strict=True)).rstrip()
+        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
         for row in cells
     )
     print(f"\n{title}\n" if title else "", "\n".join(lines), sep="")

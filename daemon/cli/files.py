@@ -70,10 +70,12 @@ def import_files(
 
     table = table_options(xy, angles, columns, dates, timezone)
     options = ImportOptions(
-        table, station and parsed("--station", checked_name, station), point and parsed("--point", checked_name, point),
+        table,
+        station and parsed("--station", checked_name, station),
+        point and parsed("--point", checked_name, point),
         parsed("--time", parse_time, time, table.zone, table.dates) if time else None,
         parsed("--gap", parse_duration, gap) if gap else None,
-    )  # fmt: skip
+    )
     settings, store = site_and_store(site)
     with store, store.transaction():
         results = {str(path): import_file(settings, store, path, options) for path in files}
@@ -90,7 +92,8 @@ def import_files(
         print(f"{path}: {one.cycles} new cycles, {one.known_already} known already.")
         if one.unknown_points:
             print(
-                f"Kept, but not in the points file: {listing(one.unknown_points)}. Add them and reprocess to use them."
+                f"Kept, but not in the points file: {listing(one.unknown_points)}. "
+                "Add them and reprocess to use them."
             )
 
 
@@ -139,7 +142,9 @@ def export(
         count = export_to(settings, store, selection, file_format, output or sys.stdout.buffer)
     if output:
         say(
-            f"Wrote {count} {'epochs' if file_format == 'gama' or (file_format, what) == ('jsonl', None) else 'rows'} to {output}."
+            f"Wrote {count} "
+            f"{'epochs' if file_format == 'gama' or (file_format, what) == ('jsonl', None) else 'rows'} to "
+            f"{output}."
         )
 
 

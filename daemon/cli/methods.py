@@ -57,7 +57,7 @@ def tilt(
     from ...processing.tower.limits import checked_limit
     from ...processing.tower.survey import tower_survey
     from ...processing.units import ARCSEC, MM
-    from .readable_methods import print_tower
+    from .readable_towers import print_tower
 
     sigmas = Sigmas((sigma_mm or 5) * MM, (sigma_arcsec or 5) * ARCSEC, bool(sigma_mm or sigma_arcsec))
     towers = []
@@ -98,7 +98,8 @@ def design(
     one_of("--criterion", criterion, tuple("EADI"))
     if file.is_dir() or file.suffix.lower() == ".toml":
         from ..opening import open_site
-        from ..planning import best_position, site_design
+        from ..planning import site_design
+        from ..positioning import best_position
 
         settings = open_site(file)
         with about(settings.path):
@@ -181,7 +182,7 @@ def scatter(
 
 def refraction(site: Site, since: Since = "30d", until: Until = None, as_json: Json = False) -> None:
     """Zenith angles free of refraction, from the temperature gradient."""
-    from ..planning import refraction_entry
+    from ..refraction import refraction_entry
     from .readable_methods import print_refraction
 
     settings, store = site_and_store(site)

@@ -24,9 +24,8 @@ def print_epoch(epoch: Document) -> None:
     def remark(point: Document) -> str:
         if point["status"] != "ok":
             return f"{point['status']}: {point['reason']}"
-        kind = {True: "reference", False: "MOVED reference"}.get(
-            point.get("stable"), "significant" * bool(point["significant"])
-        )  # pyright: ignore[reportArgumentType, reportCallIssue]
+        kinds: dict[bool | None, str] = {True: "reference", False: "MOVED reference"}
+        kind = kinds.get(point.get("stable"), "significant" * bool(point["significant"]))
         return kind if point["displacement_mm"] else f"{kind} (taking its baseline)".strip()
 
     rows = (
@@ -58,7 +57,8 @@ def print_alarms(alarms: list[Document]) -> None:
         notes += [f"acknowledged by {alarm['acknowledged_by']}"] * alarm["acknowledged"]
         notes += [f"shelved until {_when(alarm['shelved_until'])}"] * bool(alarm["shelved_until"])
         print(
-            f"{(alarm['level'] or 'normal').upper():9}{alarm['subject']} [{alarm['rule']}]: {alarm['message']}\n{'':9}{', '.join(notes)}"
+            f"{(alarm['level'] or 'normal').upper():9}{alarm['subject']} [{alarm['rule']}]: "
+            f"{alarm['message']}\n{'':9}{', '.join(notes)}"
         )
     if not alarms:
         print("No alarms.")
@@ -83,7 +83,8 @@ def print_status(state: Document) -> None:
     if state["epoch"]:
         seen = f"{state['points'].get('ok', 0)} of {sum(state['points'].values())} points seen"
         print(
-            f"Epoch {state['epoch']}, {_when(state['time'])} UTC{', STALE' * state['stale']}: {seen}, datum {state['datum']['state']}."
+            f"Epoch {state['epoch']}, {_when(state['time'])} UTC{', STALE' * state['stale']}: {seen}, "
+            f"datum {state['datum']['state']}."
         )
     if state["alarms"]:
         print()
@@ -99,7 +100,8 @@ def print_status(state: Document) -> None:
     )
     print_table("Delivery", ("<Output", "Waiting", "Refused", "Shed", "<"), rows)
     print(
-        f"\nStore {state['store_mb']:.0f} MB, disk {state['free_mb']:,.0f} MB free, last backup {state['backup'] or 'none'}."
+        f"\nStore {state['store_mb']:.0f} MB, disk {state['free_mb']:,.0f} MB free, "
+        f"last backup {state['backup'] or 'none'}."
     )
 
 

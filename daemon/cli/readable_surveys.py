@@ -15,15 +15,18 @@ def print_adjustment(report: Document) -> None:
     heads = ("No.", "<Type", "<From", "<To", "Value")
     print(report["description"].strip().split("\n")[0] or "Adjustment")
     print(
-        f"\n{report['observations']} observations, {report['unknowns']} unknowns, defect {report['defect']}, {report['degrees_of_freedom']} degrees of freedom."
+        f"\n{report['observations']} observations, {report['unknowns']} unknowns, "
+        f"defect {report['defect']}, {report['degrees_of_freedom']} degrees of freedom."
     )
     print(
-        f"Sigma0 a priori {report['sigma0_apriori']:g}, a posteriori {figure(report['sigma0_aposteriori'], 3)}; deviations use the {report['stdev_scaled_by']} one."
+        f"Sigma0 a priori {report['sigma0_apriori']:g}, a posteriori "
+        f"{figure(report['sigma0_aposteriori'], 3)}; deviations use the {report['stdev_scaled_by']} one."
     )
     if test := report["global_test"]:
         verdict = "passed" if test["passed"] else "FAILED"
         print(
-            f"Global test {verdict}: ratio {test['ratio']:.3f}, allowed {test['lower']:.3f} to {test['upper']:.3f} at {100 * test['probability']:g} %."
+            f"Global test {verdict}: ratio {test['ratio']:.3f}, "
+            f"allowed {test['lower']:.3f} to {test['upper']:.3f} at {100 * test['probability']:g} %."
         )
     outliers = [row for row in report["residuals"] if row["outlier"]]
     print(
@@ -55,7 +58,10 @@ def print_adjustment(report: Document) -> None:
         )
         for name, one in report["points"].items()
     )
-    title = f"Points (x {report['axes_xy'][0].upper()}, y {report['axes_xy'][1].upper()}; * is constrained; standard ellipses)"
+    title = (
+        f"Points (x {report['axes_xy'][0].upper()}, y {report['axes_xy'][1].upper()}; * is constrained; "
+        "standard ellipses)"
+    )
     print_table(
         title, ("<Point", "x m", "y m", "z m", "sx mm", "sy mm", "sz mm", "a mm", "b mm", "Bearing"), rows
     )
@@ -118,7 +124,8 @@ def print_comparison(result: Document) -> None:
     print(f"Not stable: {', '.join(result['unstable']) or 'none'}")
     if result["stable"]:
         print(
-            f"Congruence of the stable marks: {test['quadratic_form']:.1f} against {figure(test['critical'], 1)}, rank {test['rank']}."
+            "Congruence of the stable marks: "
+            f"{test['quadratic_form']:.1f} against {figure(test['critical'], 1)}, rank {test['rank']}."
         )
     for warning in result["warnings"]:
         print(f"Warning: {warning}")

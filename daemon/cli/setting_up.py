@@ -40,7 +40,10 @@ def init(
         if port
         else f"plumbwatch simulate {site}   # in a second terminal"
     )
-    words = f"Wrote {path} and its points file. Next:\n  {first}\n  plumbwatch check {site}\n  plumbwatch run {site}"
+    words = (
+        f"Wrote {path} and its points file. "
+        f"Next:\n  {first}\n  plumbwatch check {site}\n  plumbwatch run {site}"
+    )
     show({"site": str(path), "points": str(folder / "points.csv")}, as_json, lambda _: print(words))
 
 

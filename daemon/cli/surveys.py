@@ -53,7 +53,7 @@ def adjust(
     with about(file):
         adjusted = adjustment.adjust(survey, reject=reject, robust=robust, reweight=reweight)
     digest = hashlib.sha256(file.read_bytes()).hexdigest()
-    result = {"input": file.name, "input_sha256": digest, "computed_by": f"Plumbwatch {__version__}"}
+    result: dict = {"input": file.name, "input_sha256": digest, "computed_by": f"Plumbwatch {__version__}"}
     result |= report.adjustment_report(adjusted, relative=relative)
     if weighted_mean:
         from ...processing.accuracy.weighted_mean import weighted_mean_entries
@@ -81,12 +81,12 @@ def compare(
     from ...processing.deformation import comparison
     from .readable_surveys import print_comparison
 
-    surveys = [
+    before, after = [
         read_survey(path, numbers("--sigmas", sigmas, 3), curvature=curvature) for path in (first, second)
     ]
     names = [name.strip() for some in references or () for name in some.split(",") if name.strip()]
     show(
-        comparison.compare(*surveys, names or None, joint=joint, confidence=confidence),
+        comparison.compare(before, after, names or None, joint=joint, confidence=confidence),
         as_json,
         print_comparison,
     )

@@ -8,7 +8,7 @@ import sys
 
 
 def tune_process() -> None:
-    # An epoch is thousands of small lists, none in a cycle; by default the collector walks them again and again.
+    # An epoch is thousands of small lists, which the collector would walk again and again for nothing.
     gc.set_threshold(50_000, 20, 20)
     atexit.register(gc.freeze)  # nor need it walk them once more on the way out
     # Our matrices are mostly so small that threads only cost time and memory.
@@ -16,7 +16,7 @@ def tune_process() -> None:
 
 
 def defer_numpy_tools() -> None:
-    """scipy touches every name in numpy, which would load its Fortran and test tools: a fifth of our start."""
+    """scipy touches every name in numpy, and so would spend 0.1 s on its Fortran and test tools."""
     import numpy
 
     for name in ("f2py", "testing"):

@@ -85,7 +85,7 @@ def _borne_out(instrument: TotalStation, plan: Plan, pose: Pose) -> Pose | None:
     found: dict[int, tuple[float, ...]] = {}
     for number, (direction, zenith, _) in enumerate(pose.sights(positions)):
         try:
-            found[number] = instrument.point(Aim(direction, zenith, window=(3 * DEGREE,) * 2))[:3]
+            found[number] = instrument.point(Aim(direction, zenith, window=(3 * DEGREE, 3 * DEGREE)))[:3]
         except NotFoundError:
             continue
         if len(found) > 1 and (fit := pose.confirmed(np.array([*found.values()]), positions[[*found]], 0.3)):

@@ -137,7 +137,7 @@ class Broker:
     def _on_message(self, _: paho.Client, __: Any, message: paho.MQTTMessage) -> None:
         for subscription, handler in self._handlers.items():
             if paho.topic_matches_sub(subscription, message.topic):
-                handler(message.topic, message.payload)
+                handler(message.topic, bytes(message.payload))
 
     def require_connection(self) -> None:
         self._tried.wait(_CONNECT_WITHIN)

@@ -52,10 +52,13 @@ class InfluxWriter:
             if self._table.bucket:
                 self._client.write_api(SYNCHRONOUS).write(self._table.bucket, record="\n".join(lines))
             else:  # the client has no call of its own for the old endpoint
-                self._client.api_client.call_api(
-                    "/write", "POST", query_params=[("db", self._table.database)], header_params=dict(self._headers),
+                self._client.api_client.call_api(  # pyright: ignore[reportOptionalMemberAccess]
+                    "/write",
+                    "POST",
+                    query_params=[("db", self._table.database)],
+                    header_params=dict(self._headers),
                     body=gzip.compress("\n".join(lines).encode(), 3),
-                )  # fmt: skip
+                )
         except ApiException as error:
             raise self._meaning(error) from None
         except (HTTPError, OSError) as error:

@@ -48,7 +48,7 @@ def _point(entry: Document) -> Fields:
         **_vector("d_{}_mm", shift),
         **_sigmas("sigma_{}_mm", entry["displacement_cov_mm2"]),
         **_vector("d_{}_mm", entry.get("displacement_axes_mm"), ("along", "across")),
-        "d_plan_mm": _length(shift and shift[0] is not None and shift[:2]),
+        "d_plan_mm": _length(shift[:2] if shift and shift[0] is not None else None),
         "d_3d_mm": _length(shift),
         "velocity_mm_per_day": _length(entry["velocity_mm_per_day"]),
         **_numbers(entry, "detectable_mm"),

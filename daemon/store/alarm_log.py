@@ -46,7 +46,8 @@ class AlarmLog:
         """Newest first."""
         values = [to_ms(since) if since else BEFORE_ALL, to_ms(until) if until else AFTER_ALL]
         rows = self._database.execute(
-            f"SELECT id, body FROM events WHERE time_ms BETWEEN ? AND ? {'AND subject = ?' if subject else ''} "
+            "SELECT id, body FROM events WHERE time_ms BETWEEN ? AND ? "
+            f"{'AND subject = ?' if subject else ''} "
             "ORDER BY time_ms DESC, id DESC LIMIT ?",
             *values, *([subject] if subject else []), most,
         )  # fmt: skip

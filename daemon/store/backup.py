@@ -91,7 +91,9 @@ def open_or_recover(folder: Path, backups_folder: Path) -> tuple[Store, str | No
     if (is_there or not _had_one(folder, backups_folder)) and not mark.exists():
         try:
             store = Store(folder)
-            (store.results.memory(), store.results.json(store.results.last_number()), store.alarms.load())
+            store.results.memory()
+            store.results.json(store.results.last_number())
+            store.alarms.load()
             return store, None, False
         except (DamagedStoreError, sqlite3.DatabaseError) as error:
             if not is_damage(error):

@@ -49,13 +49,17 @@ class Outbox:
             if kind == Parcel.POINTS:  # one waiting is as good as many
                 sql = "DELETE FROM outbox WHERE output = ? AND priority = ? AND refusal IS NULL"
                 self._count(output, -self._database.execute(sql, output, kind.priority).rowcount)
-            sql = "INSERT INTO outbox (output, priority, kind, reference, body, queued_ms) VALUES (?, ?, ?, ?, ?, ?)"
+            sql = (
+                "INSERT INTO outbox (output, priority, kind, reference, body, queued_ms) VALUES (?, ?, ?, "
+                "?, ?, ?)"
+            )
             self._database.execute_many(sql, rows)
             self._count(output, len(rows))
 
     def _count(self, output: str, more: int) -> None:
         self._database.execute(
-            "INSERT INTO outputs (name, waiting) VALUES (?, ?) ON CONFLICT DO UPDATE SET waiting = waiting + ?",
+            "INSERT INTO outputs (name, waiting) VALUES (?, "
+            "?) ON CONFLICT DO UPDATE SET waiting = waiting + ?",
             output, more, more,
         )  # fmt: skip
 
@@ -82,7 +86,8 @@ class Outbox:
             self._count(output, -settled)
             if any(outcomes.values()):
                 database.execute(
-                    "DELETE FROM outbox WHERE id IN (SELECT id FROM outbox WHERE output = ? AND refusal IS NOT NULL "
+                    "DELETE FROM outbox WHERE id IN (SELECT id FROM outbox WHERE output = ? "
+                    "AND refusal IS NOT NULL "
                     "ORDER BY id DESC LIMIT -1 OFFSET ?)", output, _REFUSALS_KEPT,
                 )  # fmt: skip
 
@@ -115,7 +120,10 @@ class Outbox:
         database = self._database
         row = database.execute("SELECT waiting, shed, trouble FROM outputs WHERE name = ?", output).fetchall()
         waiting, shed, trouble = row[0] if row else (0, 0, None)
-        first = "SELECT queued_ms FROM outbox WHERE output = ? AND priority = ? AND refusal IS NULL ORDER BY id LIMIT 1"
+        first = (
+            "SELECT queued_ms FROM outbox WHERE output = ? AND priority = ? AND refusal IS "
+            "NULL ORDER BY id LIMIT 1"
+        )
         oldest = min(
             filter(None, (database.value(first, output, priority) for priority in (0, 1))), default=None
         )

@@ -72,7 +72,8 @@ class Record:
                 )  # fmt: skip
             database.execute("UPDATE cycles SET solved = 0 WHERE id = ?", cycle_id)
             database.execute_many(
-                "INSERT OR IGNORE INTO rounds (cycle, station, digest, settings, body) VALUES (?, ?, ?, ?, ?)",
+                "INSERT OR IGNORE INTO rounds (cycle, station, digest, settings, body) VALUES (?, ?, ?, "
+                "?, ?)",
                 [(cycle_id, station, digest, settings, squeeze(body)) for station, digest, body in rounds],
             )
         return cycle_id

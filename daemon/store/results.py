@@ -132,7 +132,8 @@ class Results:
             pack(memory),
         )
         database.execute(
-            "DELETE FROM checkpoints WHERE place NOT IN (SELECT place FROM checkpoints ORDER BY place DESC LIMIT ?)",
+            "DELETE FROM checkpoints WHERE place NOT IN (SELECT place FROM checkpoints ORDER "
+            "BY place DESC LIMIT ?)",
             _CHECKPOINTS,
         )
 

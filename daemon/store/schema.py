@@ -27,7 +27,11 @@ MIGRATIONS: tuple[str, ...] = (
         body BLOB NOT NULL
     );
     CREATE INDEX rounds_by_cycle ON rounds (cycle);
-    CREATE TABLE acts (id INTEGER PRIMARY KEY AUTOINCREMENT, after_place INTEGER NOT NULL, body BLOB NOT NULL);
+    CREATE TABLE acts (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        after_place INTEGER NOT NULL,
+        body BLOB NOT NULL
+    );
     CREATE TABLE received (sender TEXT, number INTEGER, PRIMARY KEY (sender, number)) WITHOUT ROWID;
 
     CREATE TABLE epochs (
@@ -39,7 +43,12 @@ MIGRATIONS: tuple[str, ...] = (
     );
     CREATE INDEX epochs_by_time ON epochs (time_ms);
     CREATE TABLE checkpoints (place INTEGER PRIMARY KEY, alarms BLOB NOT NULL, memory BLOB NOT NULL);
-    CREATE TABLE subjects (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, name TEXT NOT NULL, UNIQUE (kind, name));
+    CREATE TABLE subjects (
+        id INTEGER PRIMARY KEY,
+        kind TEXT NOT NULL,
+        name TEXT NOT NULL,
+        UNIQUE (kind, name)
+    );
     CREATE TABLE series (
         epoch INTEGER NOT NULL,
         chunk INTEGER NOT NULL,
@@ -77,7 +86,11 @@ MIGRATIONS: tuple[str, ...] = (
         shed INTEGER NOT NULL DEFAULT 0,
         trouble TEXT
     );
-    CREATE TABLE requests (id INTEGER PRIMARY KEY AUTOINCREMENT, taken INTEGER NOT NULL DEFAULT 0, outcome BLOB);
+    CREATE TABLE requests (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        taken INTEGER NOT NULL DEFAULT 0,
+        outcome BLOB
+    );
     """,
 )
 

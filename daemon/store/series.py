@@ -101,7 +101,8 @@ class SeriesTable:
         id_ = self._database.value("SELECT id FROM subjects WHERE kind = ? AND name = ?", kind, name)
         chunk, slot = divmod(-1 if id_ is None else id_, _CHUNK)
         rows = self._database.execute(
-            "SELECT epoch, time_ms, substr(body, ?, ?) FROM series WHERE chunk = ? AND time_ms BETWEEN ? AND ? "
+            "SELECT epoch, time_ms, substr(body, ?, "
+            "?) FROM series WHERE chunk = ? AND time_ms BETWEEN ? AND ? "
             "ORDER BY time_ms",
             1 + slot * _WIDTH * 4, _WIDTH * 4, chunk,
             to_ms(since) if since else BEFORE_ALL, to_ms(until) if until else AFTER_ALL,

@@ -5,6 +5,7 @@ drawn in a stretched inner box and text is placed by percentages, so text keeps 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
@@ -53,6 +54,17 @@ class Mark:
     label: str = ""
     link: str | None = None
     tip: str = ""
+
+    @classmethod
+    def at(
+        cls,
+        place: Sequence[float] | np.ndarray,
+        style: str,
+        label: str = "",
+        link: str | None = None,
+        tip: str = "",
+    ) -> "Mark":
+        return cls(place[0], place[1], style, label, link, tip)
 
 
 @dataclass

@@ -166,7 +166,7 @@ class Figures:
         if not len(path):
             return chart
         chart.path("line thin c1", np.vstack([path[:: len(path) // 1500 + 1], path[-1:]]))
-        chart.marks += [Mark(0, 0, "dot reference", "baseline"), Mark(*path[-1], "dot", "now")]
+        chart.marks += [Mark(0, 0, "dot reference", "baseline"), Mark.at(path[-1], "dot", "now")]
         rules = [
             one
             for one in self.settings.file.alarm
@@ -238,7 +238,10 @@ class Figures:
             ends = starts + shifts * metres_per_mm
             chart.ellipses("ellipse", ends, covariances, PLANE_95 * metres_per_mm)
             chart.path("vector", *np.stack([starts, ends], axis=1))
-            chart.note = f"Displacements and their 95 % ellipses are enlarged: {metres_per_mm:g} m on the plan is 1 mm."
+            chart.note = (
+                "Displacements and their 95 % ellipses are enlarged: "
+                f"{metres_per_mm:g} m on the plan is 1 mm."
+            )
         taken: list[np.ndarray] = []
         room = np.ptp(places, axis=0).max() * np.array([0.075, 0.04])
         first = sorted(
@@ -257,7 +260,7 @@ class Figures:
             style = "station" if is_station else "reference" if site.is_reference[row] else ""
             target = "/system" if is_station else link("point", id=name)
             chart.marks.insert(
-                0, Mark(*places[row], f"dot {style} {levels.get(name, '')}", name * has_room, target, name)
+                0, Mark.at(places[row], f"dot {style} {levels.get(name, '')}", name * has_room, target, name)
             )
         chart.legend = [("▲ station", ""), ("■ reference", ""), ("● monitored", "")]
         return chart
@@ -294,7 +297,7 @@ def tower_plan(entry: Document) -> Chart:
     offsets = np.array([one["tilt_mm"] for one in sections.values()])
     chart.ellipses("ellipse", offsets, [one["tilt_cov_mm2"] for one in sections.values()], PLANE_95)
     chart.path("line c1", offsets)
-    chart.marks += [Mark(*at, "dot", name) for name, at in zip(sections, offsets, strict=True)]
+    chart.marks += [Mark.at(at, "dot", name) for name, at in zip(sections, offsets, strict=True)]
     if limit := entry.get("limit"):
         radius = limit["allowed_mm"] * entry["rise_m"] / entry["height_m"]
         chart.circle("limit critical", (0, 0), radius)

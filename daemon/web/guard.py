@@ -49,7 +49,8 @@ class Guard:
             )
         if self._hash and not (self._hash.startswith(("pbkdf2:", "scrypt:")) and self._hash.count("$") == 2):
             raise InputError(
-                f"{settings.path}: web.password_hash is no hash. Set it with plumbwatch password {settings.path}."
+                f"{settings.path}: web.password_hash is no hash. "
+                f"Set it with plumbwatch password {settings.path}."
             )
         public = urlsplit(web.public_url or "").hostname or host
         self._names = {name.lower() for name in ("localhost", host, public, socket.gethostname(), *web.hosts)}
@@ -58,7 +59,7 @@ class Guard:
         self._hashing = threading.Lock()
 
     def check(self, request: Request) -> None:
-        # Another site's name, pointed at this box, would make its scripts ours. An address cannot be so pointed.
+        # Another site's name, pointed at this box, would make its scripts ours. An address is safe.
         host = _host_of(f"//{request.headers.get('Host', '')}")
         if host not in self._names and not _address(host):
             abort(400, "This host name is not known here. Add it to hosts under [web].")

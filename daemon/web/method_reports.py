@@ -42,15 +42,15 @@ def _marks(design: Document) -> Iterator[Mark]:
     is_few = len(design["points"]) <= _MOST_LABELS
     for name, one in design["points"].items():
         is_reference = one.get("role") == "reference"
-        yield Mark(
-            *one["position_m"][:2],
+        yield Mark.at(
+            one["position_m"],
             "dot reference" if is_reference else "dot",
             name * (is_few or is_reference),
             tip=name,
         )
-    yield from (Mark(*at[:2], "dot reference", name) for name, at in design.get("control", {}).items())
+    yield from (Mark.at(at, "dot reference", name) for name, at in design.get("control", {}).items())
     yield from (
-        Mark(*one["position_m"][:2], "dot station", name) for name, one in design.get("stations", {}).items()
+        Mark.at(one["position_m"], "dot station", name) for name, one in design.get("stations", {}).items()
     )
 
 
@@ -91,7 +91,7 @@ def _accuracy_map(design: Document) -> Chart:
         chart.path(f"shade s{shade}", *(places[usable & (shades == shade), None] + square))
     chart.path("outline", *([*one, one[0]] for one in search["obstacles_m"]))
     chart.path("sight", [*search["area_m"], search["area_m"][0]])
-    chart.marks += [*_marks(design), Mark(*search["best"]["position_m"][:2], "dot station warning", "best")]
+    chart.marks += [*_marks(design), Mark.at(search["best"]["position_m"], "dot station warning", "best")]
     chart.note = (
         f"Darker is better: the worst prism's criterion {search['criterion']} runs through "
         f"{', '.join(f'{step:.2f}' for step in steps)}. Blank places cannot measure every prism."

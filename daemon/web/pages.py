@@ -1,5 +1,6 @@
 """The pages."""
 
+import math
 from datetime import UTC, datetime
 
 from flask import Blueprint, Response, abort, request
@@ -7,6 +8,7 @@ from flask import Blueprint, Response, abort, request
 from ..exports import reading_rows
 from ..host import host_entry
 from ..overview import levels_by_subject
+from ..store.database import from_ms
 from .context import context, count_asked, moment_asked, subject_asked
 from .figures import Figures
 from .rendering import length, render
@@ -50,11 +52,10 @@ def point() -> str:
     name, figures = subject_asked("points"), _figures()
     series = figures.series("points", name)
     recent = [
-        {key: None if column[row] != column[row] else column[row].item() for key, column in series.items()}
+        {key: None if math.isnan(column[row]) else column[row].item() for key, column in series.items()}
+        | {"time": from_ms(int(series["time_ms"][row]))}
         for row in range(len(series["epoch"]))[: -_RECENT_EPOCHS - 1 : -1]
     ]
-    for row in recent:
-        row["time"] = datetime.fromtimestamp(row["time_ms"] / 1000, UTC)
     return _page("point.html", name, charts=list(figures.point(name)), recent=recent)
 
 

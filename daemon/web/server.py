@@ -24,7 +24,8 @@ from .rendering import STATIC, render
 
 _TYPES = {"style.css": "text/css", "app.js": "text/javascript", "icon.svg": "image/svg+xml"}
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'self'",
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; "
+    "base-uri 'none'; form-action 'self'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
@@ -87,15 +88,24 @@ class WebServer:
             )
         except OSError as error:
             raise JobError(
-                f"The web page cannot listen on {settings.file.web.listen} ({str(error.strerror).split(' (')[0]}). "
+                f"The web page cannot listen on {settings.file.web.listen} "
+                f"({str(error.strerror).split(' (')[0]}). "
                 "Stop what uses that port, or change listen under [web]."
             ) from None
         self.address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
         self._channels: dict = {}
         self._server = create_server(
-            app, map=self._channels, sockets=[listener], threads=3, connection_limit=200, channel_timeout=30,
-            cleanup_interval=5, max_request_body_size=16_384, max_request_header_size=16_384, ident="Plumbwatch",
-        )  # fmt: skip
+            app,
+            map=self._channels,
+            sockets=[listener],
+            threads=3,
+            connection_limit=200,
+            channel_timeout=30,
+            cleanup_interval=5,
+            max_request_body_size=16_384,
+            max_request_header_size=16_384,
+            ident="Plumbwatch",
+        )
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="web", daemon=True)
 

@@ -1,5 +1,7 @@
 """A covariance written as its upper band, split into the blocks that it really has."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ...processing.errors import InputError
@@ -37,7 +39,7 @@ def correlated_blocks(
     np.maximum.at(reach, row, column)
     ends = np.flatnonzero(np.maximum.accumulate(reach) == np.arange(size)) + 1
     blocks = []
-    for start, end in zip([0, *ends[:-1]], ends, strict=False):
+    for start, end in pairwise([0, *map(int, ends)]):
         if end - start > LARGEST_BLOCK:
             raise InputError(
                 f"<cov-mat> correlates more than {LARGEST_BLOCK:,} values with each other. Split it."

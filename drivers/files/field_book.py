@@ -157,10 +157,16 @@ class _Reader:
             turn, share = 2 * math.atan2(first, second), math.hypot(first, second) / (2 * first)
             corners = [0, turn, math.pi, math.pi + turn]
         outline = Outline(
-            name, _SHAPES.get(kind, Shape.POLYGON), _optional(row, "height", row.length),
-            0.0 if kind == "wall" else size and size * share, sigma * share, tuple(corners), _optional(row, "bearing", row.angle),
-            taper=(_optional(row, "value2", row.number) or 0.0) * (kind == "circle"), kink="kink" in row.text("remark").lower(),
-        )  # fmt: skip
+            name,
+            _SHAPES.get(kind, Shape.POLYGON),
+            _optional(row, "height", row.length),
+            0.0 if kind == "wall" else size and size * share,
+            sigma * share,
+            tuple(corners),
+            _optional(row, "bearing", row.angle),
+            taper=(_optional(row, "value2", row.number) or 0.0) * (kind == "circle"),
+            kink="kink" in row.text("remark").lower(),
+        )
         if self._book.outlines.setdefault(name, outline) is not outline:
             raise row.error(f"section {quoted(name)} is given twice. Take one out.")
         self._photos.widths[name] = (
@@ -342,7 +348,8 @@ class _Reader:
                 )
                 if outline.rotation is None and not row.has("station"):
                     raise row.error(
-                        "which way the face looks is not known. Name the station, or give the section's bearing."
+                        "which way the face looks is not known. "
+                        "Name the station, or give the section's bearing."
                     )
                 given = outline.rotation if not is_flank else None
                 normals[is_flank] = (

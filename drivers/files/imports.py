@@ -28,7 +28,8 @@ _LEVEL_SIGMA = 0.3 * MM
 _COMMON = ("id", "time", "date", "station", "remark")
 _COLUMNS = (
     *_COMMON, "direction", "zenith", "distance", "instrument_height", "target_height", "temperature",
-    "pressure", "humidity", "gradient", "east", "north", "height", "to", "rise", "sigma", *SIGMAS, *COVARIANCES,
+    "pressure", "humidity", "gradient", "east", "north", "height", "to", "rise", "sigma",
+    *SIGMAS, *COVARIANCES,
 )  # fmt: skip
 
 
@@ -195,7 +196,7 @@ def _cycle(entries: list[tuple[float, Entry]]) -> Cycle:
             Round(
                 station, started, tuple(readings), weather=weather, instrument_height=height,
                 coordinates=tuple(Fix(name, tuple(at)) for name, at in each("coordinates")),
-                fixes=tuple(Fix(name, tuple(at), tuple(map(tuple, matrix))) for name, at, matrix in each("fixes")),  # pyright: ignore[reportArgumentType]
+                fixes=tuple(Fix.of(*fix) for fix in each("fixes")),
                 levels=tuple(Levelled(*level) for level in each("levels")),
             )
         )  # fmt: skip

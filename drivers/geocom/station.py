@@ -65,6 +65,7 @@ class TotalStation:
         self._reflectorless = self._narrow = False
         self._corrections: tuple[float, float] = (0.0, 0.0)
         self._tells_corrections = True
+        self._window = table.search_deg * DEGREE, table.search_deg * DEGREE
         self.serial_number: int | None = None
 
     def close(self) -> None:
@@ -95,7 +96,7 @@ class TotalStation:
         def measure() -> Pointing:
             self._select(reflectorless, narrow=False)
             if not reflectorless:
-                self._centre((self._table.search_deg * DEGREE,) * 2)
+                self._centre(self._window)
             return self._range()
 
         return self._persist(measure)
@@ -108,7 +109,7 @@ class TotalStation:
             self._optional(Rpc.AUT_SetSearchArea, 0.0, math.pi / 2, math.tau, math.pi * 2 / 3, 1)
             if self._optional(Rpc.AUT_PS_SearchNext, 1, 0, wait=_MOVING) is None:
                 return None
-            self._centre((self._table.search_deg * DEGREE,) * 2)
+            self._centre(self._window)
             return self._range()
 
         return self._persist(search)
@@ -167,7 +168,7 @@ class TotalStation:
         self._optional(Rpc.TMC_SetAngSwitch, 1, 1, 1, 1)
         self._optional(Rpc.AUS_SetUserLockState, 0)
         self._optional(Rpc.AUT_SetTimeout, 15.0, 15.0)
-        self._optional(Rpc.AUT_SetUserSpiral, *(self._table.search_deg * DEGREE,) * 2)
+        self._optional(Rpc.AUT_SetUserSpiral, *self._window)
         self._optional(Rpc.BAP_SetRedATRFov, 0)
         self._optional(Rpc.TMC_SetAtmPpm, 0.0)
         self._optional(Rpc.TMC_SetGeoPpm, 0, 1.0, 0.0, 0.0, 0.0)

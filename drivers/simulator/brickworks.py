@@ -56,4 +56,4 @@ def brickworks(site: Site, start: float) -> World:
 def wxt_line(world: World, time: float) -> bytes:
     """What a Vaisala WXT on the site would answer."""
     air = world.air(time)
-    return f"0R2,Ta={air.temperature_c:.1f}C,Ua={air.humidity_percent:.1f}P,Pa={air.pressure_hpa:.1f}H\r\n".encode()
+    return b"0R2,Ta=%.1fC,Ua=%.1fP,Pa=%.1fH\r\n" % (air.temperature_c, air.humidity_percent, air.pressure_hpa)

@@ -101,11 +101,11 @@ class Face:
         typed = list(zip(types, words, strict=False))
         if len(words) != len(types) or not all(re.fullmatch(_ARGUMENTS[kind], word) for kind, word in typed):
             return 3080, (0,)
-        before = self.instrument.spent.total()
+        before = self.instrument.seconds
         answer = self.instrument.perform(
             int(rpc), tuple(float(word) if kind == "d" else int(word) for kind, word in typed)
         )
-        time.sleep((self.instrument.spent.total() - before) / self.speed if self.speed else 0)
+        time.sleep((self.instrument.seconds - before) / self.speed if self.speed else 0)
         return 0, answer
 
     def _reply(self, request: re.Match[str], link_code: int, answer: tuple[object, ...]) -> bytes:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -52,7 +52,9 @@ class Instrument:
     licensed: bool = True
     lacking: set[int] = field(default_factory=set)  # procedures that this firmware does not have
     clock: Callable[[], float] = time.time
-    spent: Counter[str] = field(default_factory=Counter)  # simulated seconds, by activity
+    spent: defaultdict[str, float] = field(
+        default_factory=lambda: defaultdict(float)
+    )  # simulated seconds, by activity
     calls: Counter[int] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
@@ -79,6 +81,10 @@ class Instrument:
             9051: ("ib", self._search_next),
         }
         self.restart()
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.spent.values())
 
     def restart(self) -> None:
         self.settings = {setter: values for setter, (_, _, values) in _SETTINGS.items()}

@@ -178,7 +178,7 @@ class World:
         seen = self.visible() & wanted
         rows, sights = np.flatnonzero(seen), self.prism_sights(station, now)
         readings = [
-            Reading(self.names[row], *values, 0.0, 0.0, 0.0)
+            Reading(self.names[row], *values, instrument_ppm=0.0, instrument_constant=0.0)
             for face, order in ((1, rows), (2, rows[::-1]))
             for row, values in zip(
                 order.tolist(), self.as_read(station, sights[order], face).tolist(), strict=True

@@ -49,7 +49,7 @@ def candidates(area: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     starts, ends = _edges(area)
     low, high = area.min(axis=0), area.max(axis=0)
     spacing = max(
-        float(np.sqrt(abs((starts.conj() * ends).imag.sum()) / 2 / count)),
+        float(np.sqrt(abs(np.imag(starts.conj() * ends).sum()) / 2 / count)),
         float((high - low).max()) / 700,
         1e-3,
     )

@@ -154,7 +154,7 @@ def _point_entry(
         is_angle = ANGULAR[observations.kind[row]]
         size = {"arcsec_per_mm": round(float(np.hypot(east, north)) * MM / ARCSEC, 6)} if is_angle else {}
         if observations.kind[row] != Kind.ZENITH or half_width < 1:
-            # The observation confines the point to a strip square to its gradient: its lines of extreme position.
+            # It confines the point to a strip square to its gradient: the lines of extreme position.
             strip = {
                 "bearing_deg": round(float(np.arctan2(east, north)) / DEGREE % 360, 4),
                 "half_width_mm": round(half_width / MM, 6).item(),

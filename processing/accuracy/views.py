@@ -114,7 +114,7 @@ def polygon_entry(covariance: np.ndarray, weighted_rows: np.ndarray | None) -> D
         "closing_per_mm2": float(abs(sides.sum())),
         "vertices": None
         if weighted_rows is None
-        else np.column_stack([vertices.imag, vertices.real]).tolist(),
+        else np.column_stack([np.imag(vertices), np.real(vertices)]).tolist(),
     }
 
 

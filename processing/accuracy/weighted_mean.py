@@ -39,6 +39,9 @@ def weighted_mean_entries(adjustment: Adjustment) -> Document:
             )
             x, y = rounded(to_file @ (solution.values[point, :2] + shift), 6)
             entries[network.point_names[point]] = {
-                "x": x, "y": y, "less_least_squares_mm": rounded(to_file @ shift / MM, 3), "partial_solutions": len(pairs),
-            }  # fmt: skip
+                "x": x,
+                "y": y,
+                "less_least_squares_mm": rounded(to_file @ shift / MM, 3),
+                "partial_solutions": len(pairs),
+            }
     return entries

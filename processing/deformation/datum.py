@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..covariance import Covariance, times
-from ..network.rank import moved_by, split_motions
+from ..network.rank import nodes_moved_by, split_motions
 from ..statistics import chi_square_limit
 
 
@@ -87,7 +87,7 @@ class Placement:
 
     @property
     def unplaced(self) -> np.ndarray:
-        return moved_by(self.loose).any(axis=1)
+        return nodes_moved_by(self.loose)
 
 
 def rigid_placement(difference: Difference, nodes: np.ndarray) -> Placement:

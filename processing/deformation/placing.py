@@ -86,8 +86,10 @@ def _shares_a_part(solution: Solution, new: np.ndarray, anchored: np.ndarray) ->
     """Whether a station sees both kinds: then too few references agree, and the file is no cure."""
     observations = solution.network.observations
     sighted = observations.station != NONE
-    stations = (observations.station[sighted & kind[observations.target]] for kind in (new, anchored))
-    return bool(np.isin(*stations).any())
+    of_new, of_anchored = (
+        observations.station[sighted & kind[observations.target]] for kind in (new, anchored)
+    )
+    return bool(np.isin(of_new, of_anchored).any())
 
 
 def _fit_to_file(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..covariance import Covariance
-from ..estimate import Estimate
+from ..estimate import Estimate, partly_known
 from .datum import Congruence, Difference
 from .stability import MOST_CANDIDATES, Stability, find_stable
 
@@ -31,8 +31,8 @@ class Watch:
 
     @classmethod
     def blank(cls, marks: int) -> "Watch":
-        counters = (np.zeros(marks, int) for _ in range(3))
-        return cls(np.zeros((marks, 3)), *counters, np.zeros(marks, bool))
+        count, failed, calm = (np.zeros(marks, int) for _ in range(3))
+        return cls(np.zeros((marks, 3)), count, failed, calm, np.zeros(marks, bool))
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def watched(watch: Watch, verdict: Verdict, misfit: Estimate, settled: np.ndarra
     """After an epoch. `misfit` is NaN for a mark not placed; only a `settled` one can be blamed."""
     mean, count, failed = watch.mean.copy(), watch.count.copy(), watch.failed.copy()
     calm, moved = watch.calm.copy(), watch.moved.copy()
-    placed = ~np.isnan(misfit.value).all(axis=1)
+    placed = partly_known(misfit.value)
     value = np.nan_to_num(misfit.value)
 
     stable = verdict.stability.stable.nodes

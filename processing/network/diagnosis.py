@@ -6,7 +6,7 @@ import numpy as np
 
 from .intersections import resection_strength, to_plane
 from .model import NEEDS_PLAN, NONE, Kind, Network, Observations
-from .rank import moved_by
+from .rank import nodes_moved_by
 from .sightlines import Sightlines
 from .solver import Solution
 
@@ -55,7 +55,7 @@ def floating_parts(solution: Solution) -> list[np.ndarray]:
         return []
     points = len(solution.network.point_names)
     part = connected_parts(solution.network.observations, len(solution.values))[:points]
-    moving = moved_by(solution.motions)[:points].any(axis=1)
+    moving = nodes_moved_by(solution.motions)[:points]
     return [np.flatnonzero(part == label) for label in np.unique(part[moving])]
 
 

@@ -103,7 +103,7 @@ def resection_strength(targets: np.ndarray, directions: np.ndarray) -> float:
     turn = np.exp(-1j * directions)
     turned = centred / max(np.abs(centred).max(), 1e-9) * turn
     # The station and its orientation are the one null vector of this system; on the circle, two.
-    system = np.column_stack([turned.imag, turned.real, turn.imag, turn.real])
+    system = np.column_stack([part(one) for one in (turned, turn) for part in (np.imag, np.real)])
     singular = np.linalg.svd(system, compute_uv=False)
     return float(singular[2] / singular[0])
 
@@ -126,4 +126,4 @@ def to_plane(positions: np.ndarray) -> np.ndarray:
 
 
 def from_plane(places: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    return np.stack([places.imag, places.real, heights], axis=-1)
+    return np.stack([np.imag(places), np.real(places), heights], axis=-1)

@@ -1,6 +1,6 @@
 """A network: nodes with three components each, and observations between them, in arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -86,7 +86,7 @@ class Observations:
         whole, real = np.empty((5, *shape), int), np.empty((3, *shape))
         for index, column in enumerate(columns):
             (whole if index < 5 else real)[index % 5] = column
-        return cls(*whole.reshape(5, -1), *real.reshape(3, -1))
+        return cls._from([*whole.reshape(5, -1), *real.reshape(3, -1)])
 
     @classmethod
     def joined(cls, parts: "list[Observations]") -> "Observations":
@@ -97,7 +97,12 @@ class Observations:
             for batch in part.correlated
         )
         columns = zip(*(part._columns() for part in parts), strict=True)
-        return replace(cls(*map(np.concatenate, columns)), correlated=groups)
+        return cls._from([np.concatenate(column) for column in columns], groups)
+
+    @classmethod
+    def _from(cls, columns: list[np.ndarray], correlated: tuple[Correlated, ...] = ()) -> "Observations":
+        kind, station, target, backsight, setup, value, sigma, rise = columns
+        return cls(kind, station, target, backsight, setup, value, sigma, rise, correlated)
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -121,8 +126,7 @@ class Observations:
                 kept = stay[group]
                 correlation = batch.correlation[group][np.ix_(kept, kept)]
                 groups.append(Correlated(members[group, kept][None], correlation[None]))
-        taken = Observations(*(column[rows] for column in self._columns()))  # pyright: ignore[reportArgumentType]
-        return replace(taken, correlated=tuple(groups))
+        return self._from([column[rows] for column in self._columns()], tuple(groups))
 
 
 @dataclass(frozen=True)

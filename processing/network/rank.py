@@ -5,7 +5,7 @@ observation is never mistaken for a defect.
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dpstrf  # pyright: ignore[reportAttributeAccessIssue]
 
 from ..errors import JobError, listing
 from .equations import Linearised
@@ -54,7 +54,7 @@ def _dependent_columns(normals: Normals, least_pivot: float) -> np.ndarray:
     scaled = normals.eliminated[2] / size / size[:, None]
     if scaled.diagonal().max() <= least_pivot:  # LAPACK takes its first pivot untested
         return np.arange(len(size))
-    _, order, rank, _ = lapack.dpstrf(scaled.T, tol=least_pivot, overwrite_a=True)
+    _, order, rank, _ = dpstrf(scaled.T, tol=least_pivot, overwrite_a=True)
     return np.sort(order[rank:] - 1)
 
 
@@ -80,6 +80,10 @@ def moved_by(motions: np.ndarray) -> np.ndarray:
         return np.zeros(motions.shape[:2], bool)
     size = np.abs(motions)
     return (size > _NO_MOVEMENT * size.max(axis=(0, 1))).any(axis=2)
+
+
+def nodes_moved_by(motions: np.ndarray) -> np.ndarray:
+    return np.asarray(moved_by(motions).any(axis=1))
 
 
 def split_motions(motions: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

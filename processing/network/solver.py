@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs  # pyright: ignore[reportAttributeAccessIssue]
 
 from ..covariance import Covariance, times
 from ..errors import JobError
@@ -122,13 +122,13 @@ class _System:
         self._held_columns = reduced[:, held]
         reduced[held, :] = reduced[:, held] = 0
         reduced[held, held] = 1
-        self._factor, failed = lapack.dpotrf(reduced, overwrite_a=True)
+        self._factor, failed = dpotrf(reduced, overwrite_a=True)
         if failed:
             raise _ill_conditioned()
 
     def _solve(self, side: np.ndarray) -> np.ndarray:
         side[self._held] = 0
-        return lapack.dpotrs(self._factor, side)[0] if side.size else side
+        return dpotrs(self._factor, side)[0] if side.size else side
 
     def step(self) -> np.ndarray:
         own_side = self._normals.own_side
@@ -144,7 +144,7 @@ class _System:
     def cofactors(self) -> Cofactors:
         tied = np.zeros((0, 0))
         if self._layout.size:
-            upper = lapack.dpotri(self._factor)[0]
+            upper = dpotri(self._factor)[0]
             tied = upper + upper.T
             tied[np.diag_indices_from(tied)] /= 2
             tied[self._held, self._held] = 0

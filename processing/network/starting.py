@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..estimate import fully_known
 from .intersections import Clues, fit_rigid, fit_similarity, from_plane, to_plane
 from .model import NONE, ORIENTATION, Kind, Network
 from .sightlines import Sightlines, group_median, group_median_angle
@@ -64,8 +65,8 @@ class _Frame:
     def _polar(self, lengths: np.ndarray, vectors: np.ndarray) -> bool:
         self._orient()
         steps = np.where(np.isnan(vectors), lengths * np.exp(1j * self.bearings), vectors)
-        north = _carried(self.lines, self.places.real, steps.real)
-        east = _carried(self.lines, self.places.imag, steps.imag)
+        north = _carried(self.lines, np.real(self.places), np.real(steps))
+        east = _carried(self.lines, np.imag(self.places), np.imag(steps))
         found = self.missing & ~np.isnan(north)
         self.places[found] = (north + 1j * east)[found]
         return bool(found.any())
@@ -173,7 +174,7 @@ class _Search:
         """Places points in space from four or more slope distances alone."""
         lines, found = self._lines, False
         positions = from_plane(self._frame.places, self._heights)
-        known = ~np.isnan(positions).any(axis=1)
+        known = fully_known(positions)
         for point in np.flatnonzero(self._wanted[:, 2] & np.isnan(self._heights)):
             other = lines.start + lines.end - point
             at_point = np.flatnonzero((lines.start == point) | (lines.end == point))

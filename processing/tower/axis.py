@@ -26,9 +26,9 @@ class Axis:
         value = weights @ self.values[sections][:, terms]
         if np.isnan(value).any():
             return None
-        rows = (TERMS * np.array(sections)[:, None] + terms).ravel()
+        rows = (TERMS * np.array(sections, int)[:, None] + np.array(terms, int)).ravel()
         jacobian = (np.eye(len(terms))[:, None, :] * weights[:, None]).reshape(len(terms), -1)
-        estimate = propagate(value, jacobian, self.covariance[rows[:, None], rows])
+        estimate = propagate(value, jacobian, self.covariance[np.ix_(rows, rows)])
         return estimate if estimate.sigma.max() < self.vague else None
 
     def tilt(self, section: int) -> Estimate | None:

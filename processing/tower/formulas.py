@@ -75,7 +75,7 @@ class _Scene:
         return np.angle(self.aimed - self.station) - self.zero
 
     def along(self, offset: np.ndarray) -> np.ndarray:
-        return (offset * np.exp(-1j * self.given.bearing)).real
+        return np.real(offset * np.exp(-1j * self.given.bearing))
 
     def surface(self) -> np.ndarray:
         above = np.nan_to_num(self.given.point[:, 2] - self.nodes[..., 0, 2])
@@ -87,7 +87,7 @@ class _Scene:
 
     def side(self) -> np.ndarray:
         edge = self.corner_at(self.given.next_corner) - self.aimed
-        return np.abs(((self.station - self.aimed) * edge.conj()).imag) / np.maximum(np.abs(edge), 1e-9)
+        return np.abs(np.imag((self.station - self.aimed) * edge.conj())) / np.maximum(np.abs(edge), 1e-9)
 
 
 # A measured point is an offset from its station, so that the station's own error carries through.

@@ -76,7 +76,8 @@ def guess_section(
             seen_from = next((book.posts[one.station].position for one in sights if one.station), None)
             if seen_from is None:
                 raise InputError(
-                    f"section {outline.name}: which side its centre lies on is not known. Name the station, or add a point."
+                    f"section {outline.name}: which side its centre lies on is not known. "
+                    "Name the station, or add a point."
                 )
             centre += cmath.rect(radius or 0, cmath.phase(centre - to_plane(np.array(seen_from))))
         return Guess(centre, radius or max(float(np.abs(to_plane(points) - centre).max()), 0.01), height)
@@ -111,7 +112,8 @@ def refuse_parallel(section: str, bearings: list[float]) -> None:
     widest = max(abs(math.sin(one - other)) for one in bearings for other in bearings)
     if widest < math.sin(NEAR_PARALLEL):
         raise InputError(
-            f"section {section}: its sights are nearly parallel, {math.degrees(math.asin(widest)):.1f}° apart. "
+            f"section {section}: its sights are nearly parallel, "
+            f"{math.degrees(math.asin(widest)):.1f}° apart. "
             "Add a station about 90° round the tower, or measure a range."
         )
 
@@ -120,11 +122,13 @@ def _round_guess(outline: Outline, points: np.ndarray, height: float | None) -> 
     name = outline.name
     if len(points) < 3:
         raise InputError(
-            f"section {name}: {len(points)} surface points give no circle. Measure three or more, or give its radius."
+            f"section {name}: {len(points)} surface points give no circle. "
+            "Measure three or more, or give its radius."
         )
     if not (circle := algebraic_circle(points[:, :2])):
         raise InputError(
-            f"section {name}: its points are collinear, and give no circle. Measure far left, middle and far right."
+            f"section {name}: its points are collinear, and give no circle. "
+            "Measure far left, middle and far right."
         )
     centre = complex(to_plane(circle[0]))
     bearings = np.sort(wrap(np.angle(to_plane(points) - centre)))

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from ..deformation.movement import Movement
 from ..deformation.trend import Series
 from ..document import Document, scalar, vector_mm
-from ..estimate import Estimate, least_squares_gain, propagate
+from ..estimate import Estimate, fully_known, least_squares_gain, propagate
 from ..site import Site
 from ..units import DEGREE, MM
 from . import sections as fits
@@ -97,7 +97,7 @@ def _foundation(site: Site, tower: Tower, movement: Movement, height: float) -> 
 def _section(site: Site, tower: Tower, section: Section, nodes: np.ndarray, movement: Movement) -> _Found:
     count = len(nodes)
     points, origins = movement.positions[nodes], movement.origins[nodes]
-    seen, based = ~np.isnan(points).any(axis=1), ~np.isnan(origins).any(axis=1)
+    seen, based = fully_known(points), fully_known(origins)
     along = movement.sight_axes[nodes, 2]
     blocks = movement.displacement_covariance.own[nodes] + 1e-12 * np.eye(3)
     shape = _Shape(site, tower, section, blocks, along, seen)
@@ -154,7 +154,7 @@ def _motion(
     weights += np.einsum("n,ni,nj->nij", (used & surface) / variances, normals, normals)
     terms = [EAST, NORTH] + [HEIGHT] * bool(prisms.any())
     terms += [ROTATION] * bool(prisms.sum() > 1 and section.shape != Shape.POINT)
-    design, weight = response[:, :, terms].reshape(-1, len(terms)), block_diag(*weights)
+    design, weight = response[:, :, terms].reshape(-1, len(terms)), np.asarray(block_diag(*weights))
     strength = np.linalg.eigvalsh((design.T @ weight @ design)[:2, :2])
     if not used.any() or (section.shape != Shape.WALL and strength[0] <= 1e-4 * strength[1]):
         return change, gain

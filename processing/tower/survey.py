@@ -46,7 +46,8 @@ def tower_survey(book: FieldBook, confidence: float = 0.95) -> Document:
         entry["photos"] = book.photos
         if any(photo["scale_mm_per_px"] is None for photo in book.photos):
             entry["warnings"].append(
-                "Some photographs have no scale, and give pixels only. Give each section's radius, or a scale row."
+                "Some photographs have no scale, and give pixels only. "
+                "Give each section's radius, or a scale row."
             )
     return entry
 
@@ -65,6 +66,15 @@ def _foundation(book: FieldBook, confidence: float) -> Document:
     return entry | {"height_m": book.height}
 
 
+def _plummet_entry(rise: float, per_step: float, angle: float) -> Document:
+    (steps, sigma), (_, of_one) = (plummet_sigma(rise, per_step, angle, steps) for steps in (None, 1))
+    return {
+        "best_steps": steps,
+        "sigma_mm": rounded(sigma / MM, 4),
+        "one_step_sigma_mm": rounded(of_one / MM, 4),
+    }
+
+
 class _Survey:
     def __init__(self, book: FieldBook, confidence: float) -> None:
         self._book, self._confidence = book, confidence
@@ -72,7 +82,10 @@ class _Survey:
         self._solution = fit.solve()
         blind = {name for (_, name), node in fit.shapes.items() if self._sigma(node, 1) > VAGUE / 5}
         if blind:
-            words = "twist cannot be told from tilt with these legs, so it is taken as zero; one degree of it would read as a tilt"
+            words = (
+                "twist cannot be told from tilt with these legs, so it is taken as zero; "
+                "one degree of it would read as a tilt"
+            )
             self._fit = TowerFit(
                 book,
                 frozenset(blind),
@@ -93,7 +106,8 @@ class _Survey:
             )
             if needs_it and self._sigma(node, 0) > VAGUE:
                 raise InputError(
-                    f"section {key[1]}: its radius is missing. Give its radius or side, or measure both edges, a tangent or more points."
+                    f"section {key[1]}: its radius is missing. "
+                    "Give its radius or side, or measure both edges, a tangent or more points."
                 )
             lateral = {one.bearing for one in sights if one.seen in (Seen.OFFSET, Seen.FROM_PLUMB)}
             posts = (self._book.posts[one.station or ""] for one in sights if one.seen in RAYS)
@@ -154,7 +168,8 @@ class _Survey:
             warnings.append("One section has no tilt. Measure another, higher up.")
         elif entry["tilt_mm"] is None and entry.get("tilt_change_mm") is None:
             warnings.append(
-                "The sights give only one component of the tilt, listed by section. Add a station about 90° round the tower."
+                "The sights give only one component of the tilt, listed by section. "
+                "Add a station about 90° round the tower."
             )
         if later:
             tilts = (
@@ -164,13 +179,9 @@ class _Survey:
                 {"epoch": epoch, "tilt_change_mm": tilt and rounded(tilt.value / MM, 4)}
                 for epoch, tilt in tilts
             ]
-        for post in (post for post in book.posts.values() if post.plummet):
-            rise = heights[-1] - post.position[2]
-            steps, sigma = plummet_sigma(rise, *post.plummet)  # pyright: ignore[reportOptionalIterable]
-            entry["plummet"] = {"best_steps": steps, "sigma_mm": rounded(sigma / MM, 4)}
-            entry["plummet"]["one_step_sigma_mm"] = rounded(
-                plummet_sigma(rise, *post.plummet, steps=1)[1] / MM, 4
-            )  # pyright: ignore[reportOptionalIterable]
+        for post in book.posts.values():
+            if post.plummet:
+                entry["plummet"] = _plummet_entry(heights[-1] - post.position[2], *post.plummet)
         fit_entry = {
             "degrees_of_freedom": self._freedom,
             "sigma_ratio": self._ratio,
@@ -202,11 +213,9 @@ class _Survey:
         # Even where the tilt as a whole is not known, each station shows some of it.
         tilt, views = Axis(axis.values, axis.covariance).tilt(number), []
         bearings = {name: post.bearing for name, post in book.posts.items() if post.bearing is not None}
-        bearings |= {
-            "": one.bearing - math.pi / 2
-            for one in book.sights
-            if one.station is None and one.seen == Seen.OFFSET and not bearings
-        }
+        unnamed = [one for one in book.sights if one.station is None and one.seen == Seen.OFFSET]
+        if unnamed and not bearings:
+            bearings = {"": unnamed[-1].bearing - math.pi / 2}
         for name, bearing in bearings.items() if tilt else ():
             parts = (tilt.mapped(row[None]) for row in turned_to(bearing)[:2, :2])  # pyright: ignore[reportOptionalMemberAccess]
             away, right = (part if part.sigma[0] < axis.vague else None for part in parts)
@@ -240,7 +249,7 @@ class _Survey:
                         to_plane(centre) + radius * np.exp(1j * (rotation + bearing)), centre[2]
                     )
                     corners[level, leg, :2] -= cofactor @ design.T @ (solution.residuals[rows] / sigmas)
-        return bow_entry(leg_entries(tower, corners, block_diag(*blocks.reshape(-1, 3, 3))))
+        return bow_entry(leg_entries(tower, corners, np.asarray(block_diag(*blocks.reshape(-1, 3, 3)))))
 
     def _residuals(self) -> list[Document]:
         entries = []

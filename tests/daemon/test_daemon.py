@@ -196,8 +196,14 @@ def test_under_journald_each_log_line_has_a_priority_and_no_time(rig, tmp_path):
 
 def test_health_alarms_the_heartbeat_and_scheduled_backups(make_rig, webhook, start_webhook):
     heart = start_webhook()
-    host = f'[alarms]\nno_epoch_after = "2 s"\nqueue_limit_age = "1 s"\nheartbeat_url = "http://127.0.0.1:{heart.port}/alive"\nheartbeat_every = "1 s"\n'
-    store = '[store]\nfree_space_limit_mb = 900000000\nbackup_every = "1 s"\n[influxdb]\nurl = "http://127.0.0.1:{}"\ndatabase = "x"\n'
+    host = (
+        '[alarms]\nno_epoch_after = "2 s"\nqueue_limit_age = "1 s"\n'
+        f'heartbeat_url = "http://127.0.0.1:{heart.port}/alive"\nheartbeat_every = "1 s"\n'
+    )
+    store = (
+        '[store]\nfree_space_limit_mb = 900000000\nbackup_every = "1 s"\n[influxdb]\n'
+        'url = "http://127.0.0.1:{}"\ndatabase = "x"\n'
+    )
     rig = make_rig(HOURLY + host + store.format(start_webhook(answer=lambda _: 503).port) + webhook.toml())
     daemon = rig.run()
     wanted = {("no_epoch", "yard"), ("disk", "yard"), ("queue", "influxdb")}

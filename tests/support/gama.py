@@ -16,8 +16,10 @@ def write_gama(folder, body, name="net.gkf", network="", parameters='sigma-apr="
     )
     path = folder / name
     path.write_text(
-        f'<?xml version="1.0"?>\n<gama-local xmlns="http://www.gnu.org/software/gama/gama-local">\n<network {network}>\n'
-        f"<parameters {parameters}/>\n<points-observations {defaults}>\n{body}</points-observations></network></gama-local>"
+        '<?xml version="1.0"?>\n<gama-local xmlns="http://www.gnu.org/software/gama/gama-local">\n'
+        f"<network {network}>\n"
+        f"<parameters {parameters}/>\n<points-observations {defaults}>\n"
+        f"{body}</points-observations></network></gama-local>"
     )
     return path
 

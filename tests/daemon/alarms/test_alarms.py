@@ -81,10 +81,20 @@ def test_a_limit_passed_without_significance_is_no_movement_but_says_that_it_can
 
 
 RULES = {
-    "displacement_plan": "A", "displacement_across": "A", "velocity": "A", "filtered_3d": "A", "distance_change": "AB", "convergence": "AB",
-    "differential_settlement": "AB", "distortion": "AB", "tilt_change": "stack", "full_tilt_change": "stack", "twist_change": "stack",
-    "tilt": "stack", "section_tilt_change": "stack:up",
-}  # fmt: skip
+    "displacement_plan": "A",
+    "displacement_across": "A",
+    "velocity": "A",
+    "filtered_3d": "A",
+    "distance_change": "AB",
+    "convergence": "AB",
+    "differential_settlement": "AB",
+    "distortion": "AB",
+    "tilt_change": "stack",
+    "full_tilt_change": "stack",
+    "twist_change": "stack",
+    "tilt": "stack",
+    "section_tilt_change": "stack:up",
+}
 
 
 @pytest.mark.parametrize(("quantity", "subject"), RULES.items())
@@ -185,7 +195,10 @@ def test_reminders_and_escalation_end_with_an_acknowledgement(tmp_path):
 
 
 def test_routes_choose_by_level_and_cause(tmp_path):
-    routes = '[[notify]]\nid = "grave"\nurl = "json://h"\nfrom_level = "critical"\n[[notify]]\nid = "crew"\nurl = "json://h"\ncauses = ["visibility"]\n'
+    routes = (
+        '[[notify]]\nid = "grave"\nurl = "json://h"\nfrom_level = "critical"\n[[notify]]\nid = "crew"\n'
+        'url = "json://h"\ncauses = ["visibility"]\n'
+    )
     site = watched(tmp_path, rule() + routes)
     levels(site, 6, 6, 11, 11, None, None, None)
     assert [message["title"] for message in told(site, "notify:grave")] == ["CRITICAL yard: A – r"]

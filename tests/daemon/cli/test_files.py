@@ -27,10 +27,10 @@ def polar_rows(site, hours, moved_from=math.inf):
         for number, (name, direction, zenith, distance, *_) in enumerate(
             site.world.round("S1", time).readings
         ):
-            values = f"{direction * 200 / math.pi:.7f};{zenith * 200 / math.pi:.7f};{distance:.6f}"
-            rows.append(
-                f"{time + timedelta(seconds=9 * number):%d.%m.%Y;%H:%M:%S};{name};{values.replace('.', ',')}\n"
+            values = f"{direction * 200 / math.pi:.7f};{zenith * 200 / math.pi:.7f};{distance:.6f}".replace(
+                ".", ","
             )
+            rows.append(f"{time + timedelta(seconds=9 * number):%d.%m.%Y;%H:%M:%S};{name};{values}\n")
     return "".join(rows)
 
 
@@ -83,10 +83,14 @@ def test_levelling_gives_settlement(tmp_path):
         f"{name},{role},{east},{east % 7},{10 + east / 100},mark\n"
         for name, role, east in [("B1", "reference", 0), ("B2", "reference", 90), ("M", "monitored", 40)]
     )
-    rule = '[[alarm]]\nid = "down"\nquantity = "displacement_height"\nlimits_mm = { warning = 3.0 }\nconfirm = 1\n'
+    rule = (
+        '[[alarm]]\nid = "down"\nquantity = "displacement_height"\nlimits_mm = { warning = 3.0 }\n'
+        "confirm = 1\n"
+    )
     site = Bench(tmp_path, points=points, features=rule + "[baseline]\nepochs = 1\n")
     text = "date,from,to,dh\n" + "".join(
-        f"2026-0{month}-01,B1,M,{0.4 - down}\n2026-0{month}-01,M,B2,{0.5 + down}\n2026-0{month}-01,B2,B1,-0.9\n"
+        f"2026-0{month}-01,B1,M,{0.4 - down}\n2026-0{month}-01,M,B2,{0.5 + down}\n"
+        f"2026-0{month}-01,B2,B1,-0.9\n"
         for month, down in ((1, 0), (2, 0.001), (3, 0.004))
     )
     assert imported(site, text).status == 0

@@ -50,7 +50,7 @@ def test_the_sets_that_a_tolerance_needs_reach_it_and_the_cycles_duration_is_the
     rig = make_rig('[[cycle]]\nevery = "1 h"\nsets = 1\n')
     design = here("design", rig.path, "--tolerance-mm", 1.3, "--json").json
     rig.measure()
-    assert design["stations"]["S1"]["cycle_s"] == approx(rig.instrument.spent.total(), rel=0.1)
+    assert design["stations"]["S1"]["cycle_s"] == approx(rig.instrument.seconds, rel=0.1)
     assert all(one["factor"] >= 1 for one in design["reference_losses"].values())
     assert design["worst_detectable_mm"] > 1.3 and not design["rules"][0]["blind"]
     assert "To show 1.3 mm" in here("design", rig.path, "--tolerance-mm", 1.3).out

@@ -126,7 +126,8 @@ def test_a_silent_port_is_named_and_measuring_resumes(rig, monkeypatch):
     rig.face.is_mute = True
     assert rig.measure() is None
     assert rig.outcome.faults == [
-        f"S1: no answer on {rig.settings.file.station[0].port} at 115200 baud. Check the cable, and that GeoCOM is on for this port."
+        f"S1: no answer on {rig.settings.file.station[0].port} at 115200 baud. "
+        "Check the cable, and that GeoCOM is on for this port."
     ]
     assert [alarm.key for alarm in rig.store.alarms.load().active()] == [("station_silent", "S1")]
     rig.face.is_mute = False

@@ -158,7 +158,8 @@ def test_reflectorless_points_beside_prisms_give_a_shafts_tilt(make_rig):
     for ring, (height, radius) in {"low": (25, 3.0), "up": (55, 2.4)}.items():
         bearings = np.radians([180, 205, 230, 255, 280])
         rows += "".join(
-            f"{ring}{n},monitored,{260 + radius * np.sin(b):.5f},{550 + radius * np.cos(b):.5f},{height},,surface\n"
+            f"{ring}{n},monitored,{260 + radius * np.sin(b):.5f},"
+            f"{550 + radius * np.cos(b):.5f},{height},,surface\n"
             for n, b in enumerate(bearings)
         )
         sections += (

@@ -89,7 +89,8 @@ def test_what_the_broker_will_never_take_is_set_aside_and_blocks_nothing(
     tmp_path, start_mosquitto, settings, words
 ):
     (tmp_path / "acl").write_text(
-        "topic read #\ntopic write plumbwatch/+/alarm/#\ntopic write plumbwatch/+/point/#\ntopic write +/+/status\n"
+        "topic read #\ntopic write plumbwatch/+/alarm/#\ntopic write plumbwatch/+/point/#\n"
+        "topic write +/+/status\n"
     )
     mosquitto = start_mosquitto(settings=f"allow_anonymous true\n{settings}")
     site = alarmed(tmp_path, mosquitto.toml)
@@ -133,10 +134,16 @@ def test_tls_a_client_certificate_and_a_password_that_shows_nowhere(
             "subjectAltName=IP:127.0.0.1",
         )
     run(program("mosquitto_passwd"), "-c", "-b", "passwords", "roof", "Sesame-1")
-    tls = "cafile ../client.crt\ncertfile ../server.crt\nkeyfile ../server.key\nrequire_certificate true\npassword_file ../passwords"
+    tls = (
+        "cafile ../client.crt\ncertfile ../server.crt\nkeyfile ../server.key\nrequire_certificate true\n"
+        "password_file ../passwords"
+    )
     mosquitto, influxdb = start_mosquitto(settings=tls), start_influxdb(login=("roof", "Sesame-2"))
     (tmp_path / "secret").write_text("Sesame-2\n")
-    keys = f'[mqtt]\nurl = "mqtts://127.0.0.1:{mosquitto.port}"\nusername = "roof"\npassword = "env:BROKER_KEY"\n'
+    keys = (
+        f'[mqtt]\nurl = "mqtts://127.0.0.1:{mosquitto.port}"\nusername = "roof"\n'
+        'password = "env:BROKER_KEY"\n'
+    )
     keys += 'ca_file = "../server.crt"\ncert_file = "../client.crt"\nkey_file = "../client.key"\n'
     keys += f'{influxdb.toml}username = "roof"\npassword = "file:../secret"\n[[notify]]\nurl = "json://roof:Sesame-3@127.0.0.1:{free_port()}"\n'
     rig = make_rig(keys)
@@ -280,7 +287,8 @@ def test_where_one_bad_line_sinks_a_batch_it_is_split(tmp_path, start_webhook):
 
     site = Stored(
         tmp_path,
-        f'[influxdb]\nurl = "http://127.0.0.1:{start_webhook(answer=answer).port}"\nbucket = "b"\ntoken = "t"\n',
+        f'[influxdb]\nurl = "http://127.0.0.1:{start_webhook(answer=answer).port}"\nbucket = "b"\n'
+        'token = "t"\n',
     )
     site.epoch()
     site.deliver()

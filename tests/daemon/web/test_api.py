@@ -81,8 +81,9 @@ def test_the_api(site):
     "path",
     [
         "/api/series/points?id=Z", "/api/series/points?id=A&since=soon", "/api/series/points?id=A&most=-1",
-        "/api/epochs/99999999999999999999", "/api/events?until=0001-01-01T00:00%2B23:00", "/point", "/readings",
-        "/readings?epoch=77", "/tower?id=A", "/report?since=99999999d", "/static/..%2Fserver.py",
+        "/api/epochs/99999999999999999999", "/api/events?until=0001-01-01T00:00%2B23:00", "/point",
+        "/readings", "/readings?epoch=77", "/tower?id=A",
+        "/report?since=99999999d", "/static/..%2Fserver.py",
     ],
 )  # fmt: skip
 def test_a_bad_request_is_the_clients_fault(site, path):

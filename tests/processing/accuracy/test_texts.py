@@ -65,9 +65,15 @@ def planned(folder, observations):
 
 def plane(entry, unit):
     in_mm = {
-        "A": entry["ellipse"]["a_mm"], "B": entry["ellipse"]["b_mm"], "R": entry["circle"]["radius_mm"], "e": entry["circle"]["eccentricity_mm"],
-        "mx": entry["sigma_north_mm"], "my": entry["sigma_east_mm"], "M": entry["criteria"]["A_mm"], "MK": entry["criteria"]["radial_with_correlation_mm"],
-    }  # fmt: skip
+        "A": entry["ellipse"]["a_mm"],
+        "B": entry["ellipse"]["b_mm"],
+        "R": entry["circle"]["radius_mm"],
+        "e": entry["circle"]["eccentricity_mm"],
+        "mx": entry["sigma_north_mm"],
+        "my": entry["sigma_east_mm"],
+        "M": entry["criteria"]["A_mm"],
+        "MK": entry["criteria"]["radial_with_correlation_mm"],
+    }
     found = {f"{key}_{unit}": value / IN_MM[unit] for key, value in in_mm.items()}
     return found | {"two_phi_deg": entry["circle"]["double_bearing_deg"], "r_xy": entry["correlation"]}
 

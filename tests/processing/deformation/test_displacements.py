@@ -67,7 +67,10 @@ def test_a_sensor_may_come_and_go_without_a_step(tmp_path):
 
 
 def test_refraction_is_estimated_where_the_references_can_show_it(tmp_path):
-    far = "F1,reference,900,600,25,0,\nF2,reference,-400,200,22,0,\nF3,reference,300,-250,28,0,\nG,monitored,200,1100,30,0,\n"
+    far = (
+        "F1,reference,900,600,25,0,\nF2,reference,-400,200,22,0,\nF3,reference,300,-250,28,0,\n"
+        "G,monitored,200,1100,30,0,\n"
+    )
     bench = Bench(tmp_path, points=POINTS + far)
     bench.epochs(4)
     bench.world.refraction = lambda _: -0.9  # would lower G by 29 mm

@@ -28,7 +28,8 @@ def lattice(
         names = [f"T{level}{leg}" for leg in range(shown or legs)]
         for leg, name in enumerate(names):
             bearing = math.radians(200 + leg * 360 / legs)
-            rows += f"{name},monitored,{AXIS[0] + radius * math.sin(bearing):.6f},{AXIS[1] + radius * math.cos(bearing):.6f},{height},0,\n"
+            east, north = AXIS[0] + radius * math.sin(bearing), AXIS[1] + radius * math.cos(bearing)
+            rows += f"{name},monitored,{east:.6f},{north:.6f},{height},0,\n"
         tower += f'[[tower.section]]\nid = "s{level}"\npoints = {names}\n{section}\n'
     return Bench(folder, points=REFERENCES + rows, features=tower, **options)
 
@@ -166,7 +167,8 @@ def test_a_column_and_a_wall_from_points_on_their_faces(tmp_path):
         )
         front = f'id = "{name}"\npoints = ["{name}F0", "{name}F1"]\n'
         sections["column"] += (
-            f'[[tower.section]]\n{front}shape = "column"\nside_points = ["{name}S0", "{name}S1"]\nsize_m = [0.4, 0.4]\n'
+            f'[[tower.section]]\n{front}shape = "column"\nside_points = ["{name}S0", "{name}S1"]\n'
+            "size_m = [0.4, 0.4]\n"
         )
         sections["wall"] += f'[[tower.section]]\n{front}shape = "wall"\n'
     features = "".join(f'[[tower]]\nid = "{name}"\n{text}' for name, text in sections.items())

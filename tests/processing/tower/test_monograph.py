@@ -101,11 +101,22 @@ def test_projection_and_small_angles(solve):
     for angle in given["angle_arcsec"]:
         tables = [
             grid(
-                lambda far, sigma, n=n, angle=angle: across(row("angle", "top", value=angle / 3600, value2=far / n, distance=far, bearing=0, sigma=sigma)),
-                given["distance_m"], given["sigma_angle_arcsec"],
+                lambda far, sigma, n=n, angle=angle: across(
+                    row(
+                        "angle",
+                        "top",
+                        value=angle / 3600,
+                        value2=far / n,
+                        distance=far,
+                        bearing=0,
+                        sigma=sigma,
+                    )
+                ),
+                given["distance_m"],
+                given["sigma_angle_arcsec"],
             )
             for n in given["distance_error_one_in"]
-        ]  # fmt: skip
+        ]
         check(one, **{f"sigma_q_at_{angle}arcsec_mm": tables})
 
     one = angular("off-axis-station-error")

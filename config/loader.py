@@ -19,9 +19,9 @@ from .toml_file import Complaint, Place, TomlFile
 FARTHEST_POINT = 10_000.0  # beyond any total station's reach
 
 
-def load_site(path: Path, *, may_lack_points: bool = False) -> Settings:
+def load_site(path: Path | str, *, may_lack_points: bool = False) -> Settings:
     """`may_lack_points` is for teaching a site its first targets."""
-    path = path / "site.toml" if path.is_dir() else path
+    path = Path(path, "site.toml") if Path(path).is_dir() else Path(path)
     toml = TomlFile(path, SiteFile)
     file = toml.content
     points_path = path.parent / file.site.points

@@ -11,7 +11,7 @@ from .fields import Address, Duration, Name, PathText, Positive, SecretText, Sec
 class MqttTable(Section):
     url: Annotated[str, url_of("mqtt", "mqtts"), Field(repr=False)]
     version: Literal["5", "3.1.1"] = "5"
-    username: str | None = None
+    username: SecretText | None = None  # so that boxes which share a site file can each have their own
     password: SecretText | None = None
     ca_file: PathText | None = None
     cert_file: PathText | None = None

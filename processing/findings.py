@@ -108,7 +108,7 @@ def _before_adjusting(site: Site, memory: Memory, reduced: list[Sights]) -> Memo
                 history = replace(history, axis_errors=sights.faces.axis_errors)
             stations[sights.station.name] = history.with_row("faces", sights.faces.scatter)
     weather_known = memory.weather_known
-    if not memory.baseline.used.any():
+    if not memory.baseline.used[:, 0].any():
         weather_known = all(_has_weather(one) for one in reduced if one.targets)
     return replace(memory, stations=stations, weather_known=weather_known)
 

@@ -58,7 +58,10 @@ class Broker:
         self._status_topic = (
             topic_of(settings, *(("node", node) if node else ()), "status") if status else None
         )
-        self._password = self._table.password.reveal(settings.folder) if self._table.password else None
+        self._username, self._password = (
+            one.reveal(settings.folder) if one else None
+            for one in (self._table.username, self._table.password)
+        )
         self._tls = self._tls_context() if self._url.scheme == "mqtts" else None
         self.on_connected: Callable[[], None] | None = None
         self.connections = 0
@@ -90,7 +93,7 @@ class Broker:
         self._acknowledgements: queue.SimpleQueue[tuple[int, Any] | None] = queue.SimpleQueue()
         client = paho.Client(CallbackAPIVersion.VERSION2, userdata=self._acknowledgements, protocol=protocol)
         client.suppress_exceptions = True  # one raised in a callback would end the network thread
-        if username := self._table.username or unquote(self._url.username or ""):
+        if username := self._username or unquote(self._url.username or ""):
             client.username_pw_set(username, self._password or unquote(self._url.password or "") or None)
         if self._tls:
             client.tls_set_context(self._tls)

@@ -39,10 +39,10 @@ class Sigmas:
 
 
 def read_field_books(
-    path: Path, options: TableOptions | None = None, sigmas: Sigmas | None = None
+    path: Path | str, options: TableOptions | None = None, sigmas: Sigmas | None = None
 ) -> list[FieldBook]:
     """One for each tower that it names; a row that names none belongs to all."""
-    table, rows = Table(path, _COLUMNS, options), list[Row]()
+    table, rows = Table(path := Path(path), _COLUMNS, options), list[Row]()
     if "observation" not in table:
         table.require("section", "east", "north", "height")
     for row in table.rows():

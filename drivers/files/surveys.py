@@ -21,10 +21,10 @@ _FIRST_STATION = (1000.0, 1000.0, 100.0)
 
 
 def read_survey(
-    path: Path, sigmas: Sequence[float] = GSI_SIGMAS, *, curvature: bool = False, planned: bool = False
+    path: Path | str, sigmas: Sequence[float] = GSI_SIGMAS, *, curvature: bool = False, planned: bool = False
 ) -> Survey:
     """`sigmas` and `curvature` are for GSI, which states neither."""
-    refuse_larger(path, MOST_MIB)
+    refuse_larger(path := Path(path), MOST_MIB)
     with path.open("rb") as file:
         is_xml = b"<" in file.read(400)
     return read_gama(path, planned=planned) if is_xml else _read_gsi(path, sigmas, curvature)

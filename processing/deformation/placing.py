@@ -33,7 +33,7 @@ class Placed:
 
     @property
     def holders(self) -> np.ndarray:
-        return np.concatenate([self.placement.nodes, self.fitted_to_file])
+        return np.union1d(self.placement.nodes, self.fitted_to_file)
 
 
 def padded(by_mark: np.ndarray, nodes: int, fill: float = 0) -> np.ndarray:
@@ -69,10 +69,12 @@ def place(
         # A part in which no reference has a baseline yet takes its frame from the points file.
         against_file = values - correction - padded(given, nodes, np.nan)
         in_file = ~np.isnan(against_file)
-        new = may_hold & in_file.any(axis=1) & ~known.any(axis=1) & placement.unplaced
-        if new.any() and not _shares_a_part(solution, new, may_hold & known.any(axis=1)):
+        # One that has only been levelled so far is still new to a total station.
+        anchored = may_hold & np.where(in_file[:, 0], known[:, 0], known[:, 2])
+        new = may_hold & in_file.any(axis=1) & ~anchored & placement.unplaced
+        if new.any() and not _shares_a_part(solution, new, anchored):
             file = Difference(np.where(in_file, against_file, 0), in_file, covariance, loose)
-            first = scale_unknown and not len(candidates)
+            first = scale_unknown and not anchored.any()
             fit, more = _fit_to_file(file, np.flatnonzero(new), solution, may_scale=first)
             loose, newcomers, correction = fit.loose, fit.nodes, correction + more
     points = len(solution.network.point_names)

@@ -99,6 +99,18 @@ def test_levelling_gives_settlement(tmp_path):
     assert alarms_of(last) == {("down", "M"): "warning"}
 
 
+@pytest.mark.parametrize("marks", [("R1", "R2"), ("R1", "R1")])
+def test_a_levelling_older_than_the_first_cycle_starts_the_heights_of_its_marks(tmp_path, marks):
+    site = Stored(tmp_path)
+    site.world.move("A", [0, 0, -2 * MM])
+    site.epochs(4)
+    heights = {"R1": 24, "R2": 17}
+    rows = (f"2026-01-0{day},{mark},A,{21 - heights[mark]}\n" for day in (1, 2, 3) for mark in set(marks))
+    assert imported(site, "date,from,to,dh\n" + "".join(rows)).status == 0
+    last = site.exported()[-1]
+    assert shifts(last, ["A", "B", "R3"]) == approx(np.array([[0, 0, -2], [0, 0, 0], [0, 0, 0]]), abs=0.05)
+
+
 def test_a_real_gsi_network_becomes_an_epoch(tmp_path):
     expected = shared_json("field-data/gsi/network.expected.json")["points"]
     rows = (f"{name},monitored,{one['y']},{one['x']},{one['z']},mark\n" for name, one in expected.items())

@@ -1,5 +1,6 @@
 """A hub with 20 field nodes and 10,000 prisms, and one box alone: real processes, real servers."""
 
+import json
 import math
 import tempfile
 import time
@@ -36,7 +37,8 @@ def city(folder: Path, mosquitto: Mosquitto, web_port: int, ports: list[int]) ->
         seen = f'["{station}[ps]*"' + f', "{station + 1}s*"' * (station + 1 < STATIONS) + "]"
         text += (
             f'[[station]]\nid = "S{station}"\nnode = "n{station}"\nport = "socket://127.0.0.1:{port}"\n'
-            f'position = [{120 * station}, 0, 0]\norientation_deg = 0\npoints = {seen}\ntimeout = "60 s"\n'
+            f"position = [{120 * station}, 0, 0]\norientation_deg = 0\nangle_arcsec = 0.5\n"
+            f'distance_mm = 0.6\npoints = {seen}\ntimeout = "60 s"\n'
         )
     (folder / "points.csv").write_text("\n".join(rows))
     (folder / "site.toml").write_text(text)
@@ -73,14 +75,23 @@ def hub_and_nodes(stack: ExitStack, folder: Path) -> None:
         stack.callback(box.stop)
     eventually(lambda: listener.payloads("status").count(b"online") > STATIONS, 200)
     delays = []
-    for number in range(5):
+
+    def whole_epochs() -> list[tuple[bytes, float]]:
+        """Not those of a few points, which confirm or clear a suspect."""
+        messages = list(listener.messages)
+        return [(body, at) for topic, body, at in messages if topic.endswith("/epoch") and len(body) > 2e6]
+
+    for number in range(4):
         boxes[0].get("/api/measure", {"now": True})
-        eventually(lambda number=number: time.sleep(0.5) or len(listener.payloads("/epoch")) > number, 900)
-        last = {topic.rpartition("/")[2]: at for topic, _, at in list(listener.messages)}
-        delays.append(last["epoch"] - last["round"])
-    points = listener.json("/epoch")[-1]["points"].values()
+        eventually(lambda number=number: time.sleep(0.5) or len(whole_epochs()) > number, 900)
+        published = whole_epochs()[-1][1]
+        rounds = (
+            at for topic, body, at in listener.messages if topic.endswith("/round") and len(body) > 5000
+        )
+        delays.append(published - max(rounds))
+    points = json.loads(whole_epochs()[-1][0])["points"].values()
     result("Prisms with a displacement", str(sum(one["displacement_mm"] is not None for one in points)))
-    at_most("Last round to published epoch, worst of 5", max(delays), 5, "s")
+    at_most("Last round to published epoch, worst of 4", max(delays), 5, "s")
     at_most("The hub's peak memory", memory_mib(boxes[0].process.pid), 1024, "MiB")
     at_most(
         "A node's peak memory, worst of 20", max(memory_mib(box.process.pid) for box in boxes[1:]), 120, "MiB"

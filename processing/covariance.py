@@ -49,16 +49,20 @@ class Covariance:
             np.concatenate([self.right, other.right], axis=2),
         )
 
+    def of_parameters(self, points: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of `gain @ x[points]` with every point, and with itself."""
+        by_point = gain.T.reshape(len(points), 3, len(gain))
+        cross = times(self.left, np.tensordot(self.right[points], by_point, ([0, 1], [0, 1])))
+        cross[points] += self.own[points] @ by_point
+        return cross, gain @ cross[points].reshape(gain.T.shape)
+
     def without(self, effect: np.ndarray, points: np.ndarray, gain: np.ndarray) -> "Covariance":
         """The covariance of `x - effect @ gain @ x[points]`: an S-transformation.
 
         `gain` (d, 3 * points) estimates d parameters from some points, and `effect`
         (all points, 3, d) says how each parameter moves every point.
         """
-        by_point = gain.T.reshape(len(points), 3, len(gain))
-        cross = times(self.left, np.tensordot(self.right[points], by_point, ([0, 1], [0, 1])))
-        cross[points] += self.own[points] @ by_point
-        of_parameters = gain @ cross[points].reshape(gain.T.shape)
+        cross, of_parameters = self.of_parameters(points, gain)
         return Covariance(
             self.own,
             np.concatenate([self.left, effect, cross], axis=2),

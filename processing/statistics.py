@@ -2,16 +2,22 @@
 
 import math
 from functools import lru_cache
-
-from scipy import special
+from types import ModuleType
 
 TEST_POWER = 0.8
+
+
+def _special() -> ModuleType:
+    """Loaded on first use: a field node tests nothing, and so saves 17 MiB."""
+    from scipy import special
+
+    return special
 
 
 @lru_cache(maxsize=4096)
 def chi_square_limit(dimensions: float, false_alarm: float) -> float:
     """What a quadratic form of pure noise exceeds with the probability `false_alarm`."""
-    return float(special.chdtri(dimensions, false_alarm)) if dimensions > 0 else math.inf
+    return float(_special().chdtri(dimensions, false_alarm)) if dimensions > 0 else math.inf
 
 
 def normal_limit(false_alarm: float) -> float:
@@ -23,7 +29,7 @@ def tau_limit(degrees_of_freedom: int, false_alarm: float) -> float:
     """The limit of a residual that is standardized by the estimated sigma (Pope 1976)."""
     if degrees_of_freedom < 2:
         return math.inf
-    student = -float(special.stdtrit(degrees_of_freedom - 1, false_alarm / 2))
+    student = -float(_special().stdtrit(degrees_of_freedom - 1, false_alarm / 2))
     return student * math.sqrt(degrees_of_freedom / (degrees_of_freedom - 1 + student**2))
 
 
@@ -36,9 +42,9 @@ def per_test(false_alarm: float, tests: int) -> float:
 def non_centrality(dimensions: int, false_alarm: float) -> float:
     """The squared size, in sigmas, of a shift that the test finds with `TEST_POWER` (Baarda)."""
     limit = chi_square_limit(dimensions, false_alarm)
-    return float(special.chndtrinc(limit, dimensions, 1 - TEST_POWER))
+    return float(_special().chndtrinc(limit, dimensions, 1 - TEST_POWER))
 
 
 def fisher_limit(dimensions: int, degrees_of_freedom: int, false_alarm: float) -> float:
     """The limit of a quadratic form per dimension, when its variance is itself estimated."""
-    return float(special.fdtri(dimensions, degrees_of_freedom, 1 - false_alarm))
+    return float(_special().fdtri(dimensions, degrees_of_freedom, 1 - false_alarm))

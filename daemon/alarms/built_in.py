@@ -116,7 +116,7 @@ def _frame_findings(settings: Settings, epoch: Document) -> Iterator[Finding]:
         # A site that has only two references was told so when it was checked.
         by_design = len(datum["stable"]) == site.is_reference.sum()
         trouble = None if by_design else datum["reason"]
-        yield built_in("datum", site.name, trouble, confirm=1 if datum["disagree"] else CONFIRM + 1)
+        yield built_in("datum", site.name, trouble, confirm=1 if datum["confirmed"] else CONFIRM + 1)
 
 
 def station_findings(settings: Settings, stations: Document) -> Iterator[Finding]:

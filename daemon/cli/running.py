@@ -7,6 +7,7 @@ from typer import Argument, Exit, Option
 
 from .arguments import Json, Node, Site, TracePath, parsed, trace_to
 from .console import print_json, say
+from .tuning import defer_numpy_tools
 
 
 def run(site: Site, trace: TracePath = None, node: Node = None) -> None:
@@ -14,6 +15,7 @@ def run(site: Site, trace: TracePath = None, node: Node = None) -> None:
 
     SIGTERM or Ctrl-C stops it, and SIGHUP reloads the site file.
     """
+    defer_numpy_tools()
     from ..run import run as run_daemon
 
     run_daemon(site, trace_to(trace), node)

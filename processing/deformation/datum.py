@@ -78,12 +78,20 @@ class Placement:
     effect: np.ndarray
     gain: np.ndarray
     loose: np.ndarray  # (nodes, 3, count) motions that these nodes do not hold
+    shared: int = 0  # so many of the last columns of `effect` are the covariance's own `left`
 
     def correction(self, value: np.ndarray) -> np.ndarray:
         return times(self.effect, self.gain @ value[self.nodes].ravel())
 
     def carry(self, covariance: Covariance) -> Covariance:
-        return covariance.without(self.effect, self.nodes, self.gain)
+        """The result is for reading blocks from, and not for placing again."""
+        if not self.shared:
+            return covariance.without(self.effect, self.nodes, self.gain)
+        # Blocks are read as their symmetric part, so each term can lean on `effect`: a third of the width.
+        cross, of_parameters = covariance.of_parameters(self.nodes, self.gain)
+        right = times(self.effect, of_parameters) - 2 * cross
+        right[:, :, -self.shared :] += covariance.right
+        return Covariance(covariance.own, self.effect, right)
 
     @property
     def unplaced(self) -> np.ndarray:
@@ -110,4 +118,4 @@ def joint_placement(difference: Difference, stable: Congruence) -> Placement:
     of_datum = rigid.gain - rigid.gain @ covariance.joint(nodes) @ weight
     of_shared = covariance.right[nodes].reshape(len(weight), covariance.right.shape[2]).T @ weight
     effect = np.concatenate([rigid.effect, covariance.left], axis=2)
-    return Placement(nodes, effect, np.concatenate([of_datum, of_shared]), rigid.loose)
+    return Placement(nodes, effect, np.concatenate([of_datum, of_shared]), rigid.loose, len(of_shared))

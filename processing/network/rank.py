@@ -5,7 +5,6 @@ observation is never mistaken for a defect.
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf  # pyright: ignore[reportAttributeAccessIssue]
 
 from ..errors import JobError, listing
 from .equations import Linearised
@@ -47,6 +46,8 @@ def held_columns(network: Network, layout: Layout, linearised: Linearised) -> np
 
 
 def _dependent_columns(normals: Normals, least_pivot: float) -> np.ndarray:
+    from scipy.linalg.lapack import dpstrf  # pyright: ignore[reportAttributeAccessIssue]
+
     if not len(normals.tied):
         return np.zeros(0, int)
     size = np.sqrt(np.diag(normals.tied))

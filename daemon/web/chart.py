@@ -16,6 +16,7 @@ from ...processing.estimate import ellipse
 
 _BOX = 1000
 _BUCKETS = 300
+_MOST_LABELS = 40
 _HOUR = 3_600_000
 _TIME_STEPS = [1000 * one for one in (1, 5, 15, 60, 300, 900, 1800)]
 _TIME_STEPS += [
@@ -140,6 +141,7 @@ class Chart:
             Mark(share(one.x, 0), share(one.y, 1), one.style, one.label, one.link, one.tip)
             for one in self.marks
         ]
+        _thin_labels(marks)
         x_ticks = _number_ticks(low[0], high[0], 5) if self.x_label else _time_ticks(low[0], high[0])
         return {
             "paths": [(style, "".join(map(outline, strokes))) for style, strokes in self._paths if strokes],
@@ -170,6 +172,18 @@ class Chart:
         if self.x_range and self.x_range[1] > self.x_range[0]:
             low[0], high[0] = self.x_range
         return low, high
+
+
+def _thin_labels(marks: list[Mark]) -> None:
+    """A dot loses its label where a later one's stands too near; it keeps its tip."""
+    taken: list[tuple[float, float]] = []
+    for mark in reversed(marks):
+        if mark.label and "dot" in mark.style and mark.x is not None and mark.y is not None:
+            is_crowded = any(abs(mark.x - x) < 8 and abs(mark.y - y) < 5 for x, y in taken)
+            if is_crowded or len(taken) == _MOST_LABELS:
+                mark.label = ""
+            else:
+                taken.append((mark.x, mark.y))
 
 
 def _number_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:

@@ -18,7 +18,6 @@ from ..store.database import to_ms
 from .chart import Chart, Mark, round_step
 
 _AXES = ("east", "north", "height")
-_MOST_LABELS = 40
 _MOST_SIGHTS = 300
 _MOST_EVENTS = 60
 LINE_95, PLANE_95 = normal_limit(0.05), math.sqrt(chi_square_limit(2, 0.05))
@@ -137,7 +136,7 @@ class Figures:
         series, shift = (self.series("stations", name), self._over_time(f"{name}: shift of the pillar", "mm"))
         for colour, axis in enumerate(_AXES, 1):
             shift.line(axis, colour, series["time_ms"], series[f"{axis}_mm"])
-        turn = self._over_time(f"{name}: turn of the pillar", "″")
+        turn = self._over_time(f"{name}: turn of the pillar", "arcsec")
         turn.line("", 0, series["time_ms"], series["turn_arcsec"])
         yield from (shift, turn)
 
@@ -152,7 +151,7 @@ class Figures:
         yield self._annotated(chart, name, "tilt_change", "daily_mean_tilt_change")
         yield from tower_profiles(entry)
         yield self._path_of_the_top(name, entry, series)
-        chart = self._over_time("Twist", "°")
+        chart = self._over_time("Twist", "degrees")
         chart.line("", 0, time, series["twist_deg"], LINE_95 * series["twist_sigma_deg"])
         yield self._annotated(chart, name, "twist_change")
         chart = self._over_time("Settlement of the foundation", "mm")
@@ -214,7 +213,7 @@ class Figures:
             yield chart
 
     def plan(self, points: Document, levels: dict[str, str]) -> Chart:
-        """`levels` has the gravest alarm of each subject."""
+        """`levels` has the gravest alarm of each subject, the gravest of all last."""
         site, chart = self.settings.site, Chart("Plan", "north, m", "east, m", is_plan=True)
         places = site.given[:, :2]
         sights = [
@@ -234,7 +233,7 @@ class Figures:
             shifts = np.array([points[name]["displacement_mm"][:2] for name in moved])
             covariances = np.array([points[name]["displacement_cov_mm2"] for name in moved], float)[:, :2, :2]
             longest = max(float(np.hypot(*shifts.T).max()), 5.0)
-            metres_per_mm = round_step(float(np.ptp(places, axis=0).max()) / 8 / longest, 1)
+            metres_per_mm = round_step(float(np.ptp(places, axis=0).max()) / 14 / longest, 1)
             ends = starts + shifts * metres_per_mm
             chart.ellipses("ellipse", ends, covariances, PLANE_95 * metres_per_mm)
             chart.path("vector", *np.stack([starts, ends], axis=1))
@@ -242,25 +241,15 @@ class Figures:
                 "Displacements and their 95 % ellipses are enlarged: "
                 f"{metres_per_mm:g} m on the plan is 1 mm."
             )
-        taken: list[np.ndarray] = []
-        room = np.ptp(places, axis=0).max() * np.array([0.075, 0.04])
-        first = sorted(
-            enumerate(site.marks),
-            key=lambda one: (
-                one[1] not in levels,
-                one[0] < len(site.points) and not site.is_reference[one[0]],
-            ),
-        )
-        for row, name in first:
-            is_station = row >= len(site.points)
-            has_room = len(taken) < _MOST_LABELS and not any(
-                (np.abs(places[row] - one) < room).all() for one in taken
-            )
-            taken += [places[row]] * has_room
-            style = "station" if is_station else "reference" if site.is_reference[row] else ""
-            target = "/system" if is_station else link("point", id=name)
-            chart.marks.insert(
-                0, Mark.at(places[row], f"dot {style} {levels.get(name, '')}", name * has_room, target, name)
+        styles = ["reference" if point.role == "reference" else "" for point in site.points]
+        styles += ["station"] * len(site.stations)
+        # What matters most is drawn last, and so keeps its label.
+        gravity = {name: rank for rank, name in enumerate(levels, 2)}
+        for name in sorted(site.marks, key=lambda name: gravity.get(name, bool(styles[site.index[name]]))):
+            row = site.index[name]
+            target = "/system" if styles[row] == "station" else link("point", id=name)
+            chart.marks.append(
+                Mark.at(places[row], f"dot {styles[row]} {levels.get(name, '')}", name, target, name)
             )
         chart.legend = [("▲ station", ""), ("■ reference", ""), ("● monitored", "")]
         return chart

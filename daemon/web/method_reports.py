@@ -6,12 +6,12 @@ import numpy as np
 
 from ...processing.accuracy.views import pedal_curve
 from ...processing.document import Document
+from ...processing.quantities import UNIT_SIGNS
 from .chart import Chart, Mark, round_step
 from .figures import PLANE_95, tower_plan, tower_profiles
 from .rendering import render_report
 
 _SHADES = 6
-_MOST_LABELS = 40
 _MOST_VIEWS = 4
 
 
@@ -35,17 +35,17 @@ def design_report(design: Document, name: str) -> str:
         design=design,
         plans=[_plan(design, points), *maps],
         views=views,
+        units=UNIT_SIGNS,
     )
 
 
 def _marks(design: Document) -> Iterator[Mark]:
-    is_few = len(design["points"]) <= _MOST_LABELS
     for name, one in design["points"].items():
         is_reference = one.get("role") == "reference"
         yield Mark.at(
             one["position_m"],
             "dot reference" if is_reference else "dot",
-            name * (is_few or is_reference),
+            name,
             tip=name,
         )
     yield from (Mark.at(at, "dot reference", name) for name, at in design.get("control", {}).items())

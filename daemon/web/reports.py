@@ -63,7 +63,10 @@ def site_report(settings: Settings, store: Store, since: datetime, until: dateti
     state = store.results.present() if data["last_epoch"] == store.results.last_number() else last
     state = state or {"points": {}, "towers": {}, "distances": {}}
     alarms = last["alarms"] if last else []
-    charted = [row["point"] for row in data["points"][:_MOST_CHARTS]]
+    alarmed = {one["subject"] for one in alarms + data["events"] if one["cause"] == "object"}
+    charted = sorted((row["point"] for row in data["points"]), key=lambda name: name not in alarmed)[
+        :_MOST_CHARTS
+    ]
     least_seen = sorted(
         data["points"] + data["references"], key=lambda row: row["seen"] / max(row["tried"], 1)
     )

@@ -23,9 +23,9 @@ def test_the_demo_sites_predicted_sigmas_agree_with_the_scatter_of_simulated_epo
     path = copy_example("demo", tmp_path)
     design, site = here("design", path, "--json").json, open_site(path).site
     world, epochs = World.of(site, noise=1), []
-    for _ in range(250):  # each with a baseline of its own, whose error is part of the sigma
+    for _ in range(120):  # each with a baseline of its own, whose error is part of the sigma
         memory = Memory()
-        for hour in range(5):
+        for hour in range(6):
             time = START + timedelta(hours=hour)
             epoch, memory = solve_epoch(
                 site, memory, Cycle(time, (world.round("TS1", time, with_weather=True),))

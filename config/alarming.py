@@ -44,6 +44,7 @@ BUILT_IN_RULES = {
     "disk": Cause.SYSTEM,
     "clock": Cause.SYSTEM,
     "store": Cause.SYSTEM,
+    "backup": Cause.SYSTEM,
     "import": Cause.SYSTEM,
     "settings": Cause.SYSTEM,
 }

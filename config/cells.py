@@ -129,10 +129,12 @@ def parse_duration(text: object) -> float:
     return seconds
 
 
-def parse_moment(text: str, now: datetime) -> datetime:
+def parse_moment(text: str, now: datetime, is_end: bool = False) -> datetime:
     """A time in ISO 8601, in UTC unless it says otherwise; or how long ago, such as "7d"."""
     try:
         moment = datetime.fromisoformat(text.strip())
+        if is_end and len(text.strip()) <= len("2026-05-04"):
+            moment += timedelta(days=1, milliseconds=-1)
         return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)
     except (ValueError, OverflowError):
         if not _DURATION.match(text.strip().lower()):

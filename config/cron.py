@@ -1,7 +1,7 @@
 """Crontab lines, read as cron reads them, and always in UTC."""
 
 import re
-from datetime import UTC
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from .cells import CellError, quoted
@@ -36,7 +36,8 @@ def cron_trigger(line: str) -> "BaseTrigger":
 
 
 def checked_cron(line: str) -> str:
-    cron_trigger(line)
+    if not cron_trigger(line).get_next_fire_time(None, datetime.now(UTC)):
+        raise CellError(f"{quoted(line)} names a day that never comes. Correct it.")
     return line
 
 

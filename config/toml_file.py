@@ -37,6 +37,8 @@ _WANTED = {
 
 class TomlFile(Generic[Model]):
     def __init__(self, path: Path, model: type[Model]) -> None:
+        if path.suffix.lower() in (".csv", ".xlsx", ".gkf", ".sqlite"):
+            raise InputError(f"{path}: not a site file. Give the site.toml, or its folder.")
         self.path, self._text = path, read_text(path, MOST_MIB)
         try:
             self.content = model.model_validate(tomllib.loads(self._text))

@@ -17,7 +17,7 @@ from ..drivers.geocom.station import TotalStation
 from ..drivers.link import LinkError
 from ..drivers.sensors.driver import Inbox, SensorError
 from ..drivers.trace import Trace
-from ..processing.errors import InputError, JobError
+from ..processing.errors import InputError, JobError, counted
 from ..processing.memory import Memory
 from ..processing.units import ARCSEC, DEGREE, MM
 from .advice import layout_advice
@@ -56,7 +56,8 @@ def check_site(
     yield Check(
         "site file",
         "ok",
-        f"{len(settings.points)} points, {references} of them references; {len(settings.file.alarm)} rules",
+        f"{len(settings.points)} points, {references} of them references; "
+        f"{counted(len(settings.file.alarm), 'rule')}",
     )
     yield from (Check("layout", "warning", *advice) for advice in layout_advice(settings))
     if not settings.file.notify and settings.file.alarm:
@@ -213,7 +214,8 @@ def _station(settings: Settings, table: StationTable, trace: Trace | None) -> It
             )
         yield from _prisms(settings, table, instrument)
     except JobError as error:
-        yield _failed(table.id, error)
+        is_local = isinstance(error, LinkError) and "://127.0.0.1:" in (table.port or "")
+        yield _failed(table.id, f"{error}{' To rehearse, start plumbwatch simulate.' * is_local}")
     finally:
         instrument.close()
 

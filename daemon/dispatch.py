@@ -75,11 +75,11 @@ def acknowledge(
     with changing_alarms(settings, store) as alarms:
         chosen = _matching(alarms.active(), subject, rule)
         if not chosen:
-            active = listing(dict.fromkeys(alarm.subject for alarm in alarms.active())) or "none"
-            raise InputError(f'No active alarm matches "{subject}". Those with one: {active}.')
-        for alarm in chosen:
+            raise _no_such(alarms, subject, rule)
+        for alarm in (one for one in chosen if comment or not one.acknowledged_by):
             alarms.acknowledge(alarm.key, datetime.now(UTC), by, comment)
-    return [event.alarm for event in alarms.events if event.change == Change.ACKNOWLEDGED]
+    changed = {event.alarm.key: event.alarm for event in alarms.events if event.change == Change.ACKNOWLEDGED}
+    return [changed.get(alarm.key, alarm) for alarm in chosen]
 
 
 def shelve(
@@ -105,12 +105,16 @@ def shelve(
             [coming] if seconds and is_defined(settings, coming) else []
         )
         if not chosen:
-            raise InputError(
-                f'No such alarm on "{subject}". List them with plumbwatch alarms, or name a --rule.'
-            )
+            raise _no_such(alarms, subject, rule)
         for alarm in chosen:
             alarms.shelve(alarm, now, now + timedelta(seconds=seconds) if seconds else None, by, comment)
     return [event.alarm for event in alarms.events]
+
+
+def _no_such(alarms: Alarms, subject: str, rule: str) -> InputError:
+    active = listing(f"{alarm.subject} ({alarm.rule})" for alarm in alarms.active()) or "none"
+    of_rule = f' of the rule "{rule}"' * (rule != "*")
+    return InputError(f'No alarm{of_rule} matches "{subject}". The active ones: {active}.')
 
 
 def _matching(alarms: list[Alarm], subject: str, rule: str) -> list[Alarm]:

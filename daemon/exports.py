@@ -190,6 +190,11 @@ def write_csv(rows: Iterable[Document], file: BinaryIO, *, marked: bool) -> int:
     return count
 
 
+def _sheet_time(time: str) -> datetime:
+    """A sheet knows no zones, so it stays in UTC."""
+    return datetime.fromisoformat(time).replace(tzinfo=None)
+
+
 def write_xlsx(rows: Iterable[Document], path: Path, title: str) -> int:
     """A table too long for one sheet goes on in the next."""
     import openpyxl
@@ -210,7 +215,7 @@ def write_xlsx(rows: Iterable[Document], path: Path, title: str) -> int:
         if count % _MOST_SHEET_ROWS == 1:
             sheet = sheet if count == 1 else book.create_sheet(title)
             sheet.append(list(row))
-        sheet.append([cell(value) for value in row.values()])
+        sheet.append([cell(_sheet_time(value) if key == "time" else value) for key, value in row.items()])
     try:
         book.save(path)
     except OSError as error:

@@ -38,11 +38,10 @@ log = logging.getLogger(__name__)
 
 def host_entry(settings: Settings, store: Store) -> Document:
     outputs = {name: store.outbox.status(name) for name in output_names(settings)}
-    newest = backups(backup_folder(settings, store.folder))[:1]
     return {
         "free_mb": round(shutil.disk_usage(store.folder).free / _MB, 1),
         "store_mb": round(store.database.path.stat().st_size / _MB, 1),
-        "backup": newest[0].name if newest else None,
+        "backup": store.database.get("backup"),
         "outputs": outputs,
         **{key: sum(one[key] for one in outputs.values()) for key in ("waiting", "refused", "shed")},
     }
@@ -54,12 +53,19 @@ class Host:
         self.unstored = Alarms()  # raised while the store could not be written
         self._last_epoch = store.results.last_number(), time.monotonic()
         self._last_seconds = 0.0  # that a cycle took
+        self._first_epoch = self._last_epoch[0]
+        self._backup: Finding | None = None  # of the last try
         self.damage: BaseException | None = None
 
-    def look(self, store_trouble: BaseException | None) -> None:
+    def look(self, trouble: BaseException | None) -> None:
+        """`trouble` is why cycles cannot be stored or solved now."""
         settings, now = self._settings, datetime.now(UTC)
+        store_trouble = trouble if isinstance(trouble, sqlite3.Error | DamagedStoreError) else None
         try:
             findings = list(self._findings(now, store_trouble))
+            if trouble and not store_trouble:
+                words = f"rounds are stored, but an internal error stops all epochs ({trouble!r})"
+                findings.append(built_in("adjustment", settings.site.name, words, Level.CRITICAL))
             with changing_alarms(settings, self._store) as alarms:
                 alarms.step(findings, now)
                 alarms.pass_time(now, settings.file.alarms)
@@ -68,7 +74,7 @@ class Host:
             if alarms.events:
                 self._delivery.wake()
         except sqlite3.Error as error:
-            self.damage = error if is_damage(error) else None
+            self.damage = error if is_damage(error) else self.damage
             if "locked" not in str(error):  # a long replay holds the store, and that passes
                 self._tell_unstored(error, now)
 
@@ -100,7 +106,10 @@ class Host:
     def _findings(self, now: datetime, store_trouble: BaseException | None) -> Iterator[Finding]:
         settings, host = self._settings, host_entry(self._settings, self._store)
         yield self._disk(store_trouble, host["free_mb"])
-        yield built_in("no_epoch", settings.site.name, self._why_overdue(now))
+        yield from [self._backup] if self._backup else []
+        # A restart starts the count again, which is no all-clear.
+        if (overdue := self._why_overdue(now)) or self._last_epoch[0] != self._first_epoch:
+            yield built_in("no_epoch", settings.site.name, overdue)
         for name, output in host["outputs"].items():
             age = (now - datetime.fromisoformat(output["oldest"])).total_seconds() if output["oldest"] else 0
             is_stuck = age > settings.file.alarms.queue_limit_age and output["trouble"]
@@ -138,10 +147,12 @@ class Host:
     def back_up_if_due(self) -> None:
         try:
             back_up_if_due(self._settings, self._store)
-        except (DamagedStoreError, sqlite3.DatabaseError) as error:
-            self.damage = error if is_damage(error) else None
-        except JobError as error:
-            log.warning("%s", error)
+            self._backup = built_in("backup", self._settings.site.name, None)
+        except (JobError, OSError, sqlite3.DatabaseError) as error:
+            if is_damage(error):
+                self.damage = error
+            elif not isinstance(error, sqlite3.Error):
+                self._backup = built_in("backup", self._settings.site.name, str(error))
 
     def report_health(self) -> None:
         if self._settings.file.influxdb:

@@ -42,7 +42,7 @@ class Lesson:
                 f"{self._path}: learn writes CSV. Save the points as CSV, and name that file under [site]."
             )
         self.points = [] if afresh else list(settings.points)
-        self._has_saved = False
+        self._has_saved, self._taught = False, set[str]()
         instrument.prepare()
         bare = settings.file.model_copy(update={"tower": (), "structure": (), "distance": ()})
         plan = plan_round(
@@ -72,7 +72,7 @@ class Lesson:
         )
 
     def teach(self, name: str, role: Role, constant: float, target: Target) -> Point:
-        """At whatever the telescope is aimed at. A known name is taught anew."""
+        """At whatever the telescope is aimed at. A name from an earlier lesson is taught anew."""
         try:
             pointing = self._instrument.measure_as_aimed(reflectorless=target == Target.SURFACE)
         except NotFoundError as error:
@@ -80,6 +80,9 @@ class Lesson:
         point = Point(name, role, self._position(pointing, constant, target), constant, target)
         if (twin := self._near(point)) and twin.name != name:
             raise JobError(f"That is {twin.name}, which is known already. Aim at another.")
+        if name in self._taught and not twin:
+            raise JobError(f"{name} has just been given to another target. Type another id.")
+        self._taught.add(name)
         self._save(point)
         return point
 

@@ -67,7 +67,7 @@ def _ourselves(settings: Settings, count: int, trace: Trace | None) -> Iterator[
             yield ((outcome.epoch, outcome.faults) if outcome else (None, ["No station gave anything."]))
         try:
             back_up_if_due(settings, store)
-        except JobError as error:
+        except (JobError, OSError) as error:
             log.warning("%s", error)
 
 

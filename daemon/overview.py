@@ -72,7 +72,7 @@ def _headline(alarms: list[Alarm], *, has_epoch: bool, has_baseline: bool, is_st
     if alarms:
         worst = alarms[0]
         more = f" {len(alarms) - 1} more alarm{'s' * (len(alarms) > 2)}." if len(alarms) > 1 else ""
-        return f"{worst.subject}: {worst.message.rstrip('.')}.{more}"
+        return f"{worst.subject}: {worst.sentence}{more}"
     if not has_epoch:
         return "Nothing has been measured yet."
     if is_stale:

@@ -54,9 +54,9 @@ class Pipeline:
         self.memory = store.results.memory()
         self._settings_are_stored = False
 
-    def record(self, cycle: Cycle, source: Source = Source.LIVE) -> int | None:
+    def record(self, cycle: Cycle, source: Source = Source.LIVE, *, is_newest: bool = True) -> int | None:
         self._store_settings()
-        return self.store.record.add(cycle, source, self.settings.fingerprint)
+        return self.store.record.add(cycle, source, self.settings.fingerprint, is_newest=is_newest)
 
     def _store_settings(self) -> None:
         if not self._settings_are_stored:
@@ -132,7 +132,10 @@ class Pipeline:
                 if progress:
                     progress(done, total)
             store.results.put_memory(memory, present)
-            alarms.adopt(past, follows_from_rounds, datetime.now(UTC))
+            # A late round does not end a silence; the next round that comes in time does.
+            alarms.adopt(
+                past, lambda rule: follows_from_rounds(rule) and rule != "station_silent", datetime.now(UTC)
+            )
             self._send(solved, fresh)
         self.memory = memory
         return len(solved)

@@ -11,6 +11,7 @@ from ..config.settings import Settings, matching
 from ..drivers.simulator.instrument import AIMING, CALL, RANGING, TURN_PER_RADIAN
 from ..processing.accuracy.budgets import budget_entry
 from ..processing.accuracy.isotropy import isotropy_entry
+from ..processing.accuracy.placing import Limits, visible
 from ..processing.accuracy.views import plane_entry, space_entry
 from ..processing.atmosphere import Weather
 from ..processing.document import Document, rounded
@@ -20,7 +21,7 @@ from ..processing.memory import Memory
 from ..processing.pose import Pose, turning_order
 from ..processing.quantities import QUANTITIES, subjects_of
 from ..processing.rounds import Cycle, Reading, Round
-from ..processing.units import MM, wrap
+from ..processing.units import DEGREE, MM, wrap
 from .cycle.plan import Order, full_order
 
 _START = datetime(2026, 1, 1, tzinfo=UTC)
@@ -120,6 +121,9 @@ def site_design(settings: Settings, tolerance: float | None = None, *, brief: bo
         },
         "towers": {name: _tower_entry(one) for name, one in epoch["towers"].items()},
         "worst_detectable_mm": worst,
+        "warnings": [
+            warning for table in settings.file.station for warning in _out_of_sight(settings, table)
+        ],
         # The first matters least.
         "reference_losses": {
             name: {"worst_detectable_mm": loss, "factor": loss and round(loss / worst, 3)}
@@ -134,6 +138,26 @@ def site_design(settings: Settings, tolerance: float | None = None, *, brief: bo
             else {}
         ),
     }
+
+
+def limits_of(settings: Settings) -> Limits:
+    design = settings.file.design
+    angles = design.steepest_deg * DEGREE, design.field_of_view_deg * DEGREE
+    return Limits(*design.range_m, *angles, [np.array(one) for one in design.obstacles])
+
+
+def _out_of_sight(settings: Settings, table: StationTable) -> list[str]:
+    points = settings.points_of(table)
+    places = np.array([point.position for point in points]).reshape(-1, 3)
+    clear = visible(np.array([table.position]), places, limits_of(settings))[0]
+    if clear.all():
+        return []
+    names = listing(point.name for point, is_clear in zip(points, clear, strict=True) if not is_clear)
+    return [
+        f"From {table.id}, {names} are blocked, crowded, "
+        "too steep or out of range by the limits of [design]. "
+        "These figures take them as measured."
+    ]
 
 
 def _worst_mm(epoch: Document) -> float | None:

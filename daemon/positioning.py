@@ -11,9 +11,9 @@ from ..processing.accuracy import placing
 from ..processing.deformation.noise import StationHistory
 from ..processing.document import Document, rounded
 from ..processing.errors import InputError
-from ..processing.units import DEGREE, MM
+from ..processing.units import MM
 from .cycle.plan import full_order
-from .planning import has_weather
+from .planning import has_weather, limits_of
 
 
 def best_position(
@@ -38,12 +38,7 @@ def best_position(
     area = np.array(design.area or [low, (low[0], high[1]), high, (high[0], low[1])], float)
     plan, spacing = placing.candidates(area, count)
     places = np.vstack([np.column_stack([plan, np.full(len(plan), table.position[2])]), table.position])
-    limits = placing.Limits(
-        *design.range_m,
-        design.steepest_deg * DEGREE,
-        design.field_of_view_deg * DEGREE,
-        [np.array(one) for one in design.obstacles],
-    )
+    limits = limits_of(settings)
     station, holds = (
         site.station(table.id),
         site.may_hold_datum[[site.index[point.name] for point in points]],

@@ -16,7 +16,7 @@ from .store.database import DamagedStoreError, to_ms
 from .store.record import CycleRow, Source
 
 _POLL = 0.2  # another process may have imported something
-_MOST_UNSTORED = 1000  # cycles held in memory while the disk is full
+_MOST_DUES = 1000
 
 log = logging.getLogger(__name__)
 
@@ -32,13 +32,19 @@ class Role(Protocol):
 
 
 class Recorder:
-    def __init__(self, pipeline: Pipeline, role: Role, solved: Callable[[Outcome, Due | None], None]) -> None:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        role: Role,
+        unstored: deque[tuple[Cycle, Due]],
+        solved: Callable[[Outcome, Due | None], None],
+    ) -> None:
         self._pipeline, self._role, self._solved = pipeline, role, solved
         self._arrivals: queue.SimpleQueue[tuple[Cycle, Due] | None] = queue.SimpleQueue()
-        self._unstored: deque[tuple[Cycle, Due]] = deque(maxlen=_MOST_UNSTORED)
+        self._unstored = unstored
         self._dues: dict[int, Due] = {}  # by the cycle's time
         self._stop = threading.Event()
-        self.trouble: BaseException | None = None  # why the store cannot be written now
+        self.trouble: BaseException | None = None  # why cycles cannot be stored or solved now
         self.last_sign_of_life = time.monotonic()
         self.thread = threading.Thread(target=self._run, name="recorder", daemon=True)
 
@@ -73,10 +79,12 @@ class Recorder:
                 if not self.trouble:
                     log.error("The store cannot be written: %s", error)
                 self.trouble = error
+            except Exception as error:  # this thread must live, to store the rounds
+                if not self.trouble:
+                    log.exception("The cycles could not be solved")
+                self.trouble = error
             if is_last:
                 break
-        if self._unstored:
-            log.error("%d cycles could not be stored, and are lost", len(self._unstored))
         self._pipeline.store.database.close()
 
     def _work(self) -> None:
@@ -86,7 +94,7 @@ class Recorder:
             cycle_id = pipeline.record(cycle, self._role.source)
             self._dues[to_ms(pipeline.store.record.row(cycle_id).time if cycle_id else cycle.time)] = due
             self._unstored.popleft()
-            if len(self._dues) > _MOST_UNSTORED:  # cycles of which no node ever told
+            if len(self._dues) > _MOST_DUES:  # cycles of which no node ever told
                 del self._dues[next(iter(self._dues))]
         if rows := self._role.ready(pipeline.store.record.unsolved()):
             news = {outcome.cycle_id: outcome for outcome in pipeline.settle(rows, self._replaying)}

@@ -95,9 +95,8 @@ class Rehearsal:
                     raise ValueError
         except ValueError:
             usage = "\n".join(f"  {name} {words}" for name, words in COMMANDS.items())
-            raise InputError(
-                f"{quoted(line.strip())} is not understood. The commands are:\n{usage}"
-            ) from None
+            slip = f"{quoted(line.strip())} is not understood. " * (line.strip() != "help")
+            raise InputError(f"{slip}The commands are:\n{usage}") from None
 
     def _prism(self, name: str) -> str:
         if name not in self.world.names:

@@ -20,9 +20,10 @@ from . import systemd
 from .alarms.built_in import built_in
 from .dispatch import changing_alarms
 from .opening import open_site
-from .schedule import Agenda, Clock
+from .schedule import Lasting
 from .store import Store
 from .store.backup import backup_folder, mark_damaged, open_or_recover
+from .store.database import DamagedStoreError, is_damage
 from .store.lock import DAEMON, site_lock
 
 _TICK = 0.2
@@ -95,30 +96,36 @@ def run(
         settings = open_site(path, node)
         if not (settings.file.cycle or settings.file.watch):
             log.warning("The site has no [[cycle]], so it is measured only when asked")
-        recoveries = 0
+        recoveries, lasting = 0, Lasting()
         while not stop.is_set():
             with own_store(settings, DAEMON, node) as store:
-                settings, damage = _serve(settings, store, stop, reload, trace, node, started)
+                try:
+                    settings, damage = _serve(settings, store, lasting, stop, reload, trace, node, started)
+                except (sqlite3.Error, DamagedStoreError) as error:
+                    if not is_damage(damage := error):
+                        raise
             if damage:
                 mark_damaged(store.folder)
                 if (recoveries := recoveries + 1) > 3:
                     raise JobError(f"{store.folder} keeps being damaged ({damage}). Replace the disk.")
+        if lasting.unstored:
+            log.error("%d cycles could not be stored, and are lost", len(lasting.unstored))
 
 
 def _serve(
-    settings: Settings, store: Store, stop: threading.Event, reload: threading.Event, trace: Trace | None,
-    node: str | None, started: Callable[[Running], None] | None,
+    settings: Settings, store: Store, lasting: Lasting, stop: threading.Event, reload: threading.Event,
+    trace: Trace | None, node: str | None, started: Callable[[Running], None] | None,
 ) -> tuple[Settings, BaseException | None]:  # fmt: skip
-    agenda, clock = Agenda(), Clock()
+    store.database.wait_at_most(1)  # this thread must notice a signal, whoever holds the store
 
     def start(settings: Settings, *, is_first: bool = False) -> Running:
         if node:
             from .nodes.node import Node
 
-            return Node(settings, store, agenda, clock, stop, trace, node)
+            return Node(settings, store, lasting, trace, node)
         from .service import Service
 
-        return Service(settings, store, agenda, clock, stop, trace, is_first=is_first)
+        return Service(settings, store, lasting, trace, is_first=is_first)
 
     def note_settings(trouble: PlumbwatchError | None) -> None:
         if trouble:

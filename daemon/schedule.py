@@ -3,8 +3,9 @@
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
@@ -16,6 +17,7 @@ from apscheduler.triggers.interval import IntervalTrigger
 from ..config.cron import cron_trigger
 from ..config.measuring import CycleTable
 from ..config.settings import Settings
+from ..processing.rounds import Cycle
 from .cycle.plan import Order, order_of
 
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)  # of every interval, so that all boxes tick together
@@ -87,6 +89,16 @@ class Clock:
         if previous and now < previous - timedelta(seconds=_STEP):
             return f"the clock is behind the last cycle, of {previous:%Y-%m-%d %H:%M:%S}"
         return f"the clock was set by {step:+.0f} s since the last cycle" if abs(step) > 60 else None
+
+
+@dataclass(frozen=True)
+class Lasting:
+    """What outlives a reload of the site file, and the replacement of a damaged store."""
+
+    agenda: Agenda = field(default_factory=Agenda)
+    clock: Clock = field(default_factory=Clock)
+    # Cycles wait here while the store cannot be written.
+    unstored: deque[tuple[Cycle, Due]] = field(default_factory=lambda: deque(maxlen=1000))
 
 
 class _Onward(BaseTrigger):

@@ -21,7 +21,7 @@ from .nodes.hub import Hub
 from .outputs.delivery import Delivery
 from .pipeline import Outcome, Pipeline
 from .recorder import Alone, Recorder
-from .schedule import Agenda, Clock, Due, Schedule, every
+from .schedule import Due, Lasting, Schedule, every
 from .store import Store
 from .store.database import is_damage
 from .watch import Watcher
@@ -36,16 +36,22 @@ class Service:
     """A box that measures alone, or the hub of several."""
 
     def __init__(
-        self, settings: Settings, store: Store, agenda: Agenda, clock: Clock, stop: threading.Event,
-        trace: Trace | None, *, is_first: bool,
-    ) -> None:  # fmt: skip
+        self,
+        settings: Settings,
+        store: Store,
+        lasting: Lasting,
+        trace: Trace | None,
+        *,
+        is_first: bool,
+    ) -> None:
         from .web.server import WebServer
 
+        agenda, clock, self._stop = lasting.agenda, lasting.clock, threading.Event()
         self.settings, self._store, self._agenda = settings, store, agenda
         self._finish, self._next_look = threading.Event(), 0.0
         self._pipeline = Pipeline(settings, store)
         self._hub = Hub(settings, self._pipeline) if any(one.node for one in settings.file.station) else None
-        self._recorder = Recorder(self._pipeline, self._hub or Alone(), self._solved)
+        self._recorder = Recorder(self._pipeline, self._hub or Alone(), lasting.unstored, self._solved)
         self._schedule = Schedule(settings, agenda, clock)
         self._thread = threading.Thread(target=self._measure, name="measuring", daemon=True)
         with ExitStack() as stack:
@@ -59,7 +65,7 @@ class Service:
             if self._hub:
                 self._hub.broker = self._delivery.broker
             last = store.record.last_cycle()
-            self._measurer = Measurer(settings, self._delivery, stop, clock, last and last.time, trace)
+            self._measurer = Measurer(settings, self._delivery, self._stop, clock, last and last.time, trace)
             stack.callback(self._measurer.field.close)
             self._add_chores()
             self._recorder.thread.start()
@@ -96,6 +102,7 @@ class Service:
 
     def close(self) -> None:
         self._finish.set()
+        self._stop.set()
         self._thread.join(6)
         self._stack.close()
 

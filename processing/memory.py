@@ -1,5 +1,6 @@
 """All that one epoch hands to the next. Its size does not grow with the history."""
 
+import math
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from enum import StrEnum
@@ -13,6 +14,8 @@ from .deformation.references import Watch
 from .deformation.trend import Series
 from .rounds import Vector
 from .site import Site
+
+_ANOTHER_PLACE = 0.1  # metres
 
 ByMark = TypeVar("ByMark", Baseline, Watch, Recall, Series)
 
@@ -56,6 +59,7 @@ class Memory:
     epoch: int = 0
     marks: tuple[str, ...] = ()
     latest: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    given: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # by the files, at the last epoch
     baseline: Baseline = field(default_factory=lambda: Baseline.blank(0))
     watch: Watch = field(default_factory=lambda: Watch.blank(0))
     recall: Recall = field(default_factory=lambda: Recall.blank(0))
@@ -68,9 +72,15 @@ class Memory:
     inclinometers: dict[str, RunningMean] = field(default_factory=dict)
 
     def for_site(self, site: Site) -> "Memory":
-        if self.marks[: len(site.marks)] == site.marks:
+        is_same = self.marks[: len(site.marks)] == site.marks
+        if is_same and np.array_equal(self.given, site.given, equal_nan=True):
             return self
-        return self._rearranged(tuple(dict.fromkeys(site.marks + self.marks)), forget=())
+        memory = self._rearranged(tuple(dict.fromkeys(site.marks + self.marks)), forget=())
+        # A mark that the files now put somewhere else is looked for there.
+        for name, before in zip(self.marks, self.given, strict=False):
+            if name in site.index and math.dist(before, site.given[site.index[name]]) > _ANOTHER_PLACE:
+                memory.latest[site.index[name]] = np.nan
+        return replace(memory, given=site.given)
 
     def positions(self, site: Site) -> np.ndarray:
         """Where each mark was last found; until then, where the files put it."""
@@ -86,7 +96,7 @@ class Memory:
         if not act.points:
             stations = {name: replace(one, first_orientation=None) for name, one in self.stations.items()}
             fresh = Memory(self.epoch, stations=stations)._rearranged(self.marks, forget=())
-            return replace(fresh, latest=self.latest)
+            return replace(fresh, latest=self.latest, given=self.given)
         memory = self._rearranged(self.marks, forget=act.points)
         stations = {
             name: replace(one, first_orientation=None) if name in act.points else one

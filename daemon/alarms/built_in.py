@@ -17,7 +17,7 @@ from .model import Alarm, Finding, Key
 from .rules import CANNOT_TELL, rule_findings
 
 # These are about the running daemon, so no replay of the rounds can give them.
-_OF_THE_HOST = ("no_epoch", "queue", "disk", "store", "import", "settings")
+_OF_THE_HOST = ("no_epoch", "queue", "disk", "store", "backup", "import", "settings")
 _HOLDS_WITHIN = 0.9  # of a limit
 
 

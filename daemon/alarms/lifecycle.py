@@ -98,6 +98,12 @@ class Alarms:
             )  # fmt: skip
             self._put(before, after, Change.RECOMPUTED, time)
 
+    def tell_untold(self, time: datetime) -> None:
+        """Those that a replay left standing."""
+        for alarm in self.active():
+            if alarm.told_at is None:
+                self._put(alarm, replace(alarm, told_at=time), Change.RAISED, time)
+
     def _put(
         self, before: Alarm, after: Alarm, change: Change | None, time: datetime, *,
         epoch: int | None = None, by: str | None = None, comment: str | None = None,

@@ -29,6 +29,7 @@ _HEADLINES = {
     "disk": "disk filling",
     "clock": "clock in doubt",
     "store": "store damaged",
+    "backup": "no backup",
     "import": "file refused",
     "settings": "site file refused",
 }
@@ -90,4 +91,4 @@ def _line(event: Event) -> str:
     if event.change == Change.CLEARED and alarm.cause != Cause.OBJECT:
         return f"{alarm.subject}: back to normal."
     state = {Change.CLEARED: "cleared", Change.LATCHED: "back below its limit; acknowledge to clear"}
-    return f"{alarm.subject} ({state.get(event.change, alarm.level)!s}): {alarm.message.rstrip('.')}."
+    return f"{alarm.subject} ({state.get(event.change, alarm.level)!s}): {alarm.sentence}"

@@ -54,6 +54,10 @@ class Alarm:
         return self.rule, self.subject
 
     @property
+    def sentence(self) -> str:
+        return self.message if self.message.endswith((".", "?")) else f"{self.message}."
+
+    @property
     def is_idle(self) -> bool:
         return not (self.level or self.rising or self.shelved_until)
 

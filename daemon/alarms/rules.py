@@ -15,6 +15,7 @@ from .model import Finding, Key
 
 CANNOT_TELL = "cannot_tell:"  # and the id of the rule that is blind
 _TREND_FIELDS = ("velocity", "acceleration", "filtered")
+_SHORTEST_TREND = 3000.0  # seconds; over less, any step reads as metres a day
 _COMPASS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
 
 
@@ -38,9 +39,18 @@ def rule_findings(settings: Settings, epoch: Document, tracked: Container[Key]) 
         is_young = quantity.field in _TREND_FIELDS and epoch["trend_share"] < 0.9
         detectable = estimate.detectable(confidence).tolist()
         blind_rule = CANNOT_TELL + rule.id
+        has_speed = epoch["trend_share"] * settings.site.trend_window >= _SHORTEST_TREND
         for row, name in enumerate(names):
             if sizes[row] > lowest or (rule.id, name) in tracked:
-                yield _finding(rule, name, entries[name], estimate[row], sizes[row], limits, confidence)
+                yield _finding(
+                    rule,
+                    name,
+                    entries[name] if has_speed else {},
+                    estimate[row],
+                    sizes[row],
+                    limits,
+                    confidence,
+                )
             if not is_young and (detectable[row] > lowest or (blind_rule, name) in tracked):
                 yield _cannot_tell(rule, name, detectable[row], limits)
 

@@ -13,7 +13,10 @@ from .console import start_logging
 from .tuning import tune_process
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
 )
 COMMANDS = {
     "demo": running.demo,

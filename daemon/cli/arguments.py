@@ -27,8 +27,13 @@ By = Annotated[str | None, Option(metavar="NAME", help="Who does it; by default 
 Comment = Annotated[str | None, Option(metavar="TEXT", help="Kept with the alarm.")]
 Rule = Annotated[str, Option(metavar="PATTERN", help="Only the alarms of this rule.")]
 Since = Annotated[str | None, Option(metavar="TIME", help="From then on: 2026-05-04, or 7d for a week ago.")]
-Until = Annotated[str | None, Option(metavar="TIME", help="Up to then.")]
-Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report with drawings.")]
+Until = Annotated[str | None, Option(metavar="TIME", help="Up to then; a date includes its day.")]
+Report = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE.html", callback=lambda path: html_file(path), help="Also write a report with drawings."
+    ),
+]
 Xy = Annotated[str | None, Option(metavar="en|ne", help="Whether X is east (en) or north (ne).")]
 Angles = Annotated[
     str | None,
@@ -61,13 +66,25 @@ def parsed(option: str, parse: Callable[..., Value], *arguments: object) -> Valu
 def moment(option: str, text: str | None) -> datetime | None:
     from ...config.cells import parse_moment
 
-    return parsed(option, parse_moment, text, datetime.now(UTC)) if text else None
+    return parsed(option, parse_moment, text, datetime.now(UTC), option == "--until") if text else None
 
 
 def one_of(option: str, word: str | None, choices: tuple[str, ...]) -> str | None:
     if word is not None and word not in choices:
         raise InputError(f'{option} "{word}" is not known. Use one of: {", ".join(choices)}.')
     return word
+
+
+def words_of(lists: list[str] | None) -> list[str]:
+    """From an option that may be repeated, and may hold several between commas."""
+    return [word.strip() for some in lists or () for word in some.split(",") if word.strip()]
+
+
+def html_file(path: Path | None) -> Path | None:
+    """So that a slip cannot write a report over the readings."""
+    if path and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report is a web page, which prints to PDF. End its name with .html.")
+    return path
 
 
 def numbers(option: str, text: str, count: int) -> list[float]:

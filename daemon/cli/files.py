@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ...processing.errors import InputError, JobError, listing
+from ...processing.errors import InputError, JobError, counted, listing
 from .arguments import (
     Angles,
     Columns,
@@ -16,24 +16,33 @@ from .arguments import (
     Site,
     Until,
     Xy,
+    html_file,
     moment,
     one_of,
     parsed,
     site_and_store,
     table_options,
+    words_of,
 )
 from .console import print_json, progress_bar, say, show
 
 Output = Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Where to write it.")]
+_FORMATS = {
+    "": "jsonl",
+    ".jsonl": "jsonl",
+    ".json": "jsonl",
+    ".csv": "csv",
+    ".xlsx": "xlsx",
+    ".gkf": "gama",
+    ".xml": "gama",
+}
 
 
 def import_files(
     site: Site,
     files: Annotated[
         list[Path],
-        Argument(
-            metavar="FILE...", help="GSI, or tables of readings, coordinates, GNSS positions or levels."
-        ),
+        Argument(metavar="FILE", help="GSI, or tables of readings, coordinates, GNSS positions or levels."),
     ],
     station: Annotated[
         str | None, Option(metavar="ID", help="The station, if the file does not name it.")
@@ -124,34 +133,32 @@ def export(
     """Write results or readings, oldest first."""
     from ..exports import Selection, export_to
 
-    ending = {".csv": "csv", ".xlsx": "xlsx", ".gkf": "gama", ".xml": "gama"}.get(
-        output.suffix.lower() if output else ""
-    )
-    file_format = (
-        one_of("--format", "jsonl" if as_json else file_format, ("jsonl", "csv", "xlsx", "gama"))
-        or ending
-        or "jsonl"
-    )
+    file_format = one_of("--format", "jsonl" if as_json else file_format, ("jsonl", "csv", "xlsx", "gama"))
+    file_format = file_format or _FORMATS.get(output.suffix.lower() if output else "")
+    if not file_format:
+        raise InputError(
+            f"{output}: its ending names no format. Use .csv, .xlsx, .jsonl or .gkf, or --format."
+        )
     what = one_of("--what", what, ("points", "distances", "towers", "readings"))
-    patterns = tuple(word.strip() for word in points.split(",")) if points else None
+    patterns = tuple(words_of([points])) if points else None
     selection = Selection(what, patterns, moment("--since", since), moment("--until", until), epoch)
     if file_format == "xlsx" and not output:
         raise InputError("A workbook needs a file. Name one with --output.")
     settings, store = site_and_store(site)
+    own = (settings.path, settings.folder / settings.file.site.points, store.database.path)
+    if output and output.resolve() in (path.resolve() for path in own):
+        raise InputError(f"{output} is one of the site's own files. Choose another name.")
     with store:
         count = export_to(settings, store, selection, file_format, output or sys.stdout.buffer)
     if output:
-        say(
-            f"Wrote {count} "
-            f"{'epochs' if file_format == 'gama' or (file_format, what) == ('jsonl', None) else 'rows'} to "
-            f"{output}."
-        )
+        is_of_epochs = file_format == "gama" or (file_format, what) == ("jsonl", None)
+        say(f"Wrote {counted(count, 'epoch' if is_of_epochs else 'row')} to {output}.")
 
 
 def report(
     site: Site, since: Since = "7d", until: Until = None, output: Output = None, as_json: Json = False
 ) -> None:
-    """Write the periodic report, as one HTML file that prints on A4."""
+    """Write the periodic report, as HTML for A4."""
     from ...config.editing import replace_file
     from ...processing.units import iso_time
     from ..web.reports import report_data, site_report
@@ -161,7 +168,7 @@ def report(
     if period[0] >= period[1]:
         raise InputError("--since is not before --until. Swap them.")
     settings, store = site_and_store(site)
-    output = output or Path(f"plumbwatch-report-{period[1]:%Y-%m-%d}.html")
+    output = html_file(output) or Path(f"plumbwatch-report-{period[1]:%Y-%m-%d}.html")
     with store:
         replace_file(output, site_report(settings, store, *period))
         facts = report_data(settings, store, *period) if as_json else {}

@@ -145,7 +145,7 @@ def gnss(
     columns: Columns = None,
     as_json: Json = False,
 ) -> None:
-    """Turn geocentric X, Y, Z into grid coordinates, with covariance."""
+    """Turn geocentric X, Y, Z into grid coordinates."""
     from ...drivers.gnss import grid_positions
     from ...processing.gnss import Grid, Projection
     from .readable_methods import print_grid_positions
@@ -167,7 +167,7 @@ def scatter(
     columns: Columns = None,
     as_json: Json = False,
 ) -> None:
-    """Compare the scatter of instruments, observers, or day and night."""
+    """Compare the scatter of instruments or observers."""
     from ...config.table import Table
     from ...processing.accuracy.scatter import scatter_entry
     from .readable_methods import print_scatter
@@ -181,7 +181,7 @@ def scatter(
 
 
 def refraction(site: Site, since: Since = "30d", until: Until = None, as_json: Json = False) -> None:
-    """Zenith angles free of refraction, from the temperature gradient."""
+    """Zenith angles at a temperature gradient of zero."""
     from ..refraction import refraction_entry
     from .readable_methods import print_refraction
 

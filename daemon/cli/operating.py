@@ -1,12 +1,28 @@
 """The operator's commands."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from ...processing.errors import InputError
-from .arguments import By, Comment, Json, Rule, Since, Site, Until, moment, operator, parsed, site_and_store
+from .arguments import (
+    By,
+    Comment,
+    Json,
+    Rule,
+    Since,
+    Site,
+    Until,
+    moment,
+    operator,
+    parsed,
+    site_and_store,
+    words_of,
+)
 from .console import progress_bar, say, show
+
+if TYPE_CHECKING:
+    from ...config.settings import Settings
 
 Subject = Annotated[
     str, Argument(metavar="SUBJECT", help="A point, distance, tower or station; patterns work, such as '*'.")
@@ -94,7 +110,7 @@ def baseline(
     ] = False,
     point: Annotated[
         list[str] | None,
-        Option(metavar="ID", help="With --new: only this point or station. May be repeated."),
+        Option(metavar="ID", help="With --new: only these points or stations."),
     ] = None,
     carry: Annotated[
         list[str] | None,
@@ -106,11 +122,11 @@ def baseline(
             min=1, metavar="N", help="With --carry: the last good epoch; by default the one before the step."
         ),
     ] = None,
-    reason: Annotated[str, Option(metavar="TEXT", help="Kept with the change.")] = "",
+    reason: Annotated[str, Option(metavar="TEXT", help="Needed for a change, and kept with it.")] = "",
     by: By = None,
     as_json: Json = False,
 ) -> None:
-    """Show the baseline, take a new one, or carry a series on."""
+    """Show or change the baseline; carry a series on."""
     from .. import baselines
     from .readable import print_baseline
 
@@ -119,14 +135,25 @@ def baseline(
     settings, store = site_and_store(site)
     with store:
         if new:
-            baselines.new_baseline(settings, store, point or [], reason, operator(by))
+            baselines.new_baseline(settings, store, _named(point, settings), reason, operator(by))
             say(f"The next {settings.site.baseline_epochs} epochs make the new baseline.")
         for name, epoch in (
-            baselines.carry(settings, store, carry, from_epoch, reason, operator(by)).items() if carry else ()
+            baselines.carry(
+                settings, store, _named(carry, settings), from_epoch, reason, operator(by)
+            ).items()
+            if carry
+            else ()
         ):
             say(f"From the next epoch, {name} goes on from its displacement in epoch {epoch}.")
         if as_json or not (new or carry):
             show(baselines.baseline_entry(settings, store), as_json, print_baseline)
+
+
+def _named(lists: list[str] | None, settings: "Settings") -> list[str]:
+    """An id that holds a comma means itself."""
+    return [
+        name for some in lists or () for name in ([some] if some in settings.site.index else words_of([some]))
+    ]
 
 
 def reprocess(site: Site, as_json: Json = False) -> None:

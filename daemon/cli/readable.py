@@ -66,6 +66,8 @@ def print_alarms(alarms: list[Document]) -> None:
 
 def print_events(events: list[Document]) -> None:
     def details(event: Document) -> str:
+        if not (event["by"] or event["level"] or event["cause"] == "object"):
+            return "back to normal"
         return f"by {event['by']}. {event['comment'] or ''}" if event["by"] else event["message"]
 
     rows = [

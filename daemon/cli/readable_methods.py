@@ -24,6 +24,8 @@ def print_design(design: Document) -> None:
         rows,
     )
     (_print_site if "site" in design else _print_network)(design)
+    for warning in design["warnings"]:
+        print(f"Warning: {warning}")
     if required := design.get("required"):
         instrument = (
             f"sigmas {required['sigma_factor']:g} times the present"
@@ -35,7 +37,7 @@ def print_design(design: Document) -> None:
             f"or {required['sets'] or 'more than 20'} sets."
         )
         print_table(
-            "An error budget for that tolerance",
+            "An error budget for that tolerance: a third of it, shared as Chemrat does for erection control",
             ("<Source", "mm"),
             ((name, figure(mm)) for name, mm in design["budget"]["allowances_mm"].items()),
         )
@@ -94,7 +96,8 @@ def _print_site(design: Document) -> None:
             + f"{unseen}."
         )
         print(
-            f"Its worst prism has {figure(best['value'])} by criterion {search['criterion']}; "
+            f"Its worst prism has {figure(best['value'])}{' mm' * (search['criterion'] != 'I')} by "
+            f"criterion {search['criterion']}; "
             f"at the present position {figure(present['value'])}, with {present['unseen']} unseen."
         )
 

@@ -40,7 +40,8 @@ def print_tower(tower: Document) -> None:
         sigmas = "± {:.1f}, {:.1f}".format(*_sigmas(tower["foundation_tilt_change_cov_mm2"]))
         print(
             f"Settlement of {tower['foundation_settlement_mm']:.1f} mm moves the top {shift[0]:+.1f} mm "
-            f"east, {shift[1]:+.1f} mm north ({sigmas})."
+            f"east, {shift[1]:+.1f} mm north ({sigmas}): "
+            f"{math.hypot(*shift):.1f} mm toward {math.degrees(math.atan2(*shift)) % 360:.0f}°."
         )
     if (limit := tower.get("limit")) and limit["share"] is not None:
         rough = "" if limit["accurate_enough"] else " The survey is too rough to judge that."
@@ -77,8 +78,8 @@ def print_tower(tower: Document) -> None:
             "Radius m",
             "East mm",
             "North mm",
-            "±",
-            "±",
+            "± east",
+            "± north",
             "Twist °",
             "Bending",
             "Out of round",

@@ -73,7 +73,7 @@ def demo(
 def simulate(
     site: Annotated[
         Path | None,
-        Argument(metavar="[SITE]", help="The site to simulate; by default the one that init writes."),
+        Argument(metavar="SITE", help="The site to simulate; by default the one that init writes."),
     ] = None,
     tcp: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Serve there, in place of the station's own port.")

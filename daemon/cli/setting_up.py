@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option, prompt
 
 from ...processing.errors import InputError, PlumbwatchError
-from .arguments import Json, Node, Site, TracePath, parsed, trace_to
+from .arguments import Json, Node, Site, TracePath, parsed, trace_to, words_of
 from .console import print_json, print_table, say, show
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def learn(
     trace: TracePath = None,
     as_json: Json = False,
 ) -> None:
-    """Teach the site its targets, and write the points file.
+    """Teach the site its targets.
 
     Aim at a target and press Enter, or first type its id and any of the words reference and
     surface, or its constant in mm.
@@ -121,17 +121,24 @@ def learn(
         own_store(settings, "learn") as store,
         closing(open_station(settings, tables[0], Control(), trace_to(trace))) as instrument,
     ):
+        if afresh and (epochs := store.results.last_number()):
+            raise InputError(
+                f"{settings.data_folder} holds {epochs} epochs, whose points --afresh would confuse with "
+                "the new ones. Move that folder away first, or leave --afresh out."
+            )
         lesson = Lesson(settings, tables[0], instrument, store.results.memory(), afresh=afresh)
         for point in lesson.sweep(constant_mm / 1000) if sweep else ():
             say(_taught(point.name, point.position))
         if not sweep:
             _teach_by_hand(lesson, constant_mm / 1000)
-    patterns = tuple(word.strip() for word in (references or "").split(",") if word.strip())
+    patterns = tuple(words_of([references or ""]))
     lesson.make_references(matching(patterns, [point.name for point in lesson.points]))
     try:
         warnings = [f"{cause}. {remedy}" for cause, remedy in layout_advice(open_site(site))]
     except InputError as error:
         warnings = [str(error)]
+    names = [point.name for point in lesson.points]
+    warnings += [f'--references "{one}" matches no point.' for one in patterns if not matching((one,), names)]
     for warning in warnings:
         say(f"Warning: {warning}")
     result = {"points": [asdict(point) for point in lesson.points], "warnings": warnings}

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ... import __version__
-from .arguments import Json, about, numbers
+from .arguments import Json, about, numbers, words_of
 from .console import show
 from .tuning import defer_numpy_tools
 
@@ -84,7 +84,7 @@ def compare(
     before, after = [
         read_survey(path, numbers("--sigmas", sigmas, 3), curvature=curvature) for path in (first, second)
     ]
-    names = [name.strip() for some in references or () for name in some.split(",") if name.strip()]
+    names = words_of(references)
     show(
         comparison.compare(before, after, names or None, joint=joint, confidence=confidence),
         as_json,

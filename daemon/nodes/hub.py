@@ -13,6 +13,7 @@ from urllib.parse import unquote
 
 from ...config.settings import Settings
 from ...processing.document import Document
+from ..dispatch import changing_alarms
 from ..pipeline import Pipeline
 from ..schedule import Due
 from ..store.record import CycleRow, Source
@@ -50,6 +51,7 @@ class Hub:
         self._senders: dict[str, _Sender] = {}
         self._first_seen: dict[int, float] = {}
         self._last_late = 0.0
+        self._last_solved: float | None = None
         self.refused: Counter[str] = Counter()
         intervals = [table.every for table in settings.file.cycle if table.every]
         self._deadline = max((table.deadline or 0 for table in settings.file.cycle), default=0)
@@ -58,7 +60,7 @@ class Hub:
     def handlers(self, wake: Callable[[], None]) -> "dict[str, Handler]":
         from ..outputs.broker import topic_of
 
-        def note(topic: str, payload: bytes) -> None:
+        def note(topic: str, payload: bytes, _retained: bool) -> None:
             if len(payload) > LARGEST_MESSAGE:
                 self.refused[f"larger than {LARGEST_MESSAGE >> 20} MiB"] += 1
             elif payload and not self._inbox.full():
@@ -101,7 +103,21 @@ class Hub:
                 row.place <= solved_until or is_overdue or self._record.stations_in(row.id) >= self._stations
             )
 
-        return list(takewhile(is_ready, unsolved))
+        ready = list(takewhile(is_ready, unsolved))
+        if ready:
+            self._last_solved = now
+        elif self._last_solved is not None and self._has_caught_up(
+            now - max(self._last_solved, self._last_late)
+        ):
+            # A node that is always late is in no epoch while that is news, so nothing else would tell.
+            with changing_alarms(self._settings, self._pipeline.store) as alarms:
+                alarms.tell_untold(datetime.now(UTC))
+            self._last_solved = None
+        return ready
+
+    def _has_caught_up(self, calm_seconds: float) -> bool:
+        is_whole = all(sender.complete >= sender.last for sender in self._senders.values())
+        return calm_seconds > _QUIET if is_whole else calm_seconds > _LONGEST_GATHERING
 
     def _is_catching_up(self, now: float) -> bool:
         return now - self._last_late < _QUIET
@@ -132,7 +148,9 @@ class Hub:
             sender.ask_at, sender.pause = time.monotonic() + _ASK_AGAIN, _ASK_AGAIN
         sender.last = max(sender.last, message.number)
         if message.cycle:
-            cycle_id = self._pipeline.record(message.cycle, Source.NODES)
+            cycle_id = self._pipeline.record(
+                message.cycle, Source.NODES, is_newest=message.number == sender.last
+            )
             self._record.note_received(key, message.number)
             is_behind = cycle_id and self._record.row(cycle_id).place <= self._record.last_place(solved=True)
             if cycle_id and (is_behind or message.number < sender.last):

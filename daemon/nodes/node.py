@@ -5,7 +5,6 @@ import queue
 import sqlite3
 import threading
 import time
-from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 
@@ -20,7 +19,7 @@ from ..dispatch import MQTT
 from ..measuring import Measurer
 from ..outputs.broker import topic_of
 from ..outputs.delivery import Delivery
-from ..schedule import Agenda, Clock, Due, Schedule
+from ..schedule import Due, Lasting, Schedule
 from ..store import Store
 from ..store.database import is_damage
 from ..store.outbox import Parcel
@@ -32,20 +31,27 @@ log = logging.getLogger(__name__)
 
 class Node:
     def __init__(
-        self, settings: Settings, store: Store, agenda: Agenda, clock: Clock, stop: threading.Event,
-        trace: Trace | None, name: str,
-    ) -> None:  # fmt: skip
+        self,
+        settings: Settings,
+        store: Store,
+        lasting: Lasting,
+        trace: Trace | None,
+        name: str,
+    ) -> None:
+        agenda, clock, self._stop = lasting.agenda, lasting.clock, threading.Event()
         self.settings, self._store, self._agenda = settings, store, agenda
         self.address: str | None = None
         self.damage: BaseException | None = None
         self._commands: queue.Queue[bytes] = queue.Queue(100)
-        self._unstored: deque[Cycle] = deque(maxlen=1000)
+        self._unstored = lasting.unstored
         self._memory, self._finish = (store.results.memory().for_site(settings.site), threading.Event())
         self._delivery = Delivery(
             settings, store, name, {topic_of(settings, "hub", name): self._note_command}
         )
         last = store.record.last_cycle()
-        self._measurer = Measurer(settings, self._delivery, stop, clock, last and last.time, trace, name)
+        self._measurer = Measurer(
+            settings, self._delivery, self._stop, clock, last and last.time, trace, name
+        )
         if latest := store.record.last_round_id():  # tells a hub that missed it how far we are
             store.outbox.add(MQTT, Parcel.ROUND, [latest])
         self._schedule = Schedule(settings, agenda, clock)
@@ -53,7 +59,7 @@ class Node:
         self._thread = threading.Thread(target=self._measure, name="measuring", daemon=True)
         self._thread.start()
 
-    def _note_command(self, _: str, payload: bytes) -> None:
+    def _note_command(self, _topic: str, payload: bytes, _retained: bool) -> None:
         with suppress(queue.Full):
             self._commands.put_nowait(payload)
 
@@ -80,9 +86,10 @@ class Node:
     def _measure(self) -> None:
         while not self._finish.is_set():
             if due := self._agenda.take(0.1):
-                self._unstored.append(self._measurer.measure(due.order, self._memory, due.time))
+                cycle = self._measurer.measure(due.order, self._memory, due.time)
+                self._unstored.append((cycle, due))
                 self._memory = self._with_new_aims()
-                for one in self._unstored[-1].rounds:
+                for one in cycle.rounds:
                     log.log(
                         logging.WARNING if one.fault else logging.INFO,
                         "%s: %s",
@@ -91,7 +98,7 @@ class Node:
                     )
             try:
                 while self._unstored:
-                    self._keep(self._unstored[0])
+                    self._keep(self._unstored[0][0])
                     self._unstored.popleft()
             except sqlite3.Error as error:
                 self.damage = error if is_damage(error) else None
@@ -140,6 +147,7 @@ class Node:
     def close(self) -> None:
         self._schedule.stop()
         self._finish.set()
+        self._stop.set()
         self._thread.join(6)
         self._measurer.field.close()
         self._delivery.close(1.5)

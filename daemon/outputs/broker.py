@@ -1,6 +1,7 @@
 """The connection to the MQTT broker, for everything that uses it."""
 
 import logging
+import math
 import queue
 import ssl
 import threading
@@ -23,7 +24,11 @@ _PASSING_REFUSALS = (0x80, 0x83, 0x91, 0x97)  # the broker's own troubles, such 
 _RESERVED = {ord(letter): f"%{ord(letter):02X}" for letter in "%/+#"}
 
 log = logging.getLogger(__name__)
-Handler = Callable[[str, bytes], None]  # must only note the message, and return
+Handler = Callable[[str, bytes, bool], None]  # topic, payload, whether retained; must only note it
+
+
+class HungUpError(UnreachableError):
+    """In version 3.1.1 that is also a broker's only way to refuse a message."""
 
 
 class Publication(NamedTuple):
@@ -140,7 +145,7 @@ class Broker:
     def _on_message(self, _: paho.Client, __: Any, message: paho.MQTTMessage) -> None:
         for subscription, handler in self._handlers.items():
             if paho.topic_matches_sub(subscription, message.topic):
-                handler(message.topic, bytes(message.payload))
+                handler(message.topic, bytes(message.payload), message.retain)
 
     def require_connection(self) -> None:
         self._tried.wait(_CONNECT_WITHIN)
@@ -165,10 +170,11 @@ class Broker:
             try:
                 acknowledgement = self._acknowledgements.get(timeout=max(deadline - time.monotonic(), 0))
             except queue.Empty:
-                acknowledgement = None
+                self._start_afresh()
+                raise UnreachableError(f"broker {self}: it stopped acknowledging") from None
             if acknowledgement is None:
                 self._start_afresh()
-                raise UnreachableError(f"broker {self}: it stopped acknowledging")
+                raise HungUpError(f"broker {self}: it hung up")
             id_, reason = acknowledgement
             if (number := waiting.pop(id_, None)) is not None and reason.is_failure:
                 if reason.value in _PASSING_REFUSALS:
@@ -206,9 +212,13 @@ class Inbox:
         self.handlers: dict[str, Handler] = {topic: self._keeper(topic) for topic in topics}
 
     def _keeper(self, subscription: str) -> Handler:
-        def keep(topic: str, payload: bytes) -> None:
-            if len(payload) < 65_536 and (topic in self._last or len(self._last) < 10_000):
-                self._last[subscription] = self._last[topic] = payload, time.monotonic()
+        def keep(topic: str, payload: bytes, is_retained: bool) -> None:
+            is_repeat = is_retained and self._last.get(topic, (None,))[0] == payload
+            if not is_repeat and len(payload) < 65_536 and (topic in self._last or len(self._last) < 10_000):
+                arrived = (
+                    -math.inf if is_retained else time.monotonic()
+                )  # it may have lain there for any time
+                self._last[subscription] = self._last[topic] = payload, arrived
 
         return keep
 

@@ -75,7 +75,9 @@ class InfluxWriter:
             body = body.replace(secret, "…")
         words = f"InfluxDB at {self._place} answers {error.status}: {' '.join(body.split())[:300]}"
         is_too_old = "retention" in body and ("beyond" in body or "outside" in body)
-        if error.status in (400, 413, 422) or (error.status == 500 and is_too_old):
+        # A proxy, or a port that wants TLS, also answers 400, but not in JSON.
+        is_bad_data = error.status == 400 and body.lstrip().startswith("{")
+        if is_bad_data or error.status in (413, 422) or (error.status == 500 and is_too_old):
             return _RefusedError(
                 words, took_the_rest=is_too_old or error.status == 422 or "partial write" in body
             )

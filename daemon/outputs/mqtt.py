@@ -9,11 +9,12 @@ from ...config.settings import Settings
 from ..nodes.wire import round_publications
 from ..store import Store
 from ..store.outbox import Item, Parcel
-from .broker import Broker, Publication, topic_of
+from .broker import Broker, HungUpError, Publication, topic_of
 from .sender import Outcomes
 
 _BYTES_AT_ONCE = 200_000  # so that a new alarm never waits long behind a backlog
 _POINTS_AT_ONCE = 200
+_MOST_HANG_UPS = 6  # in a row
 
 
 class MqttOutput:
@@ -23,12 +24,24 @@ class MqttOutput:
         assert settings.file.mqtt
         self._settings, self._store, self._broker, self._node = settings, store, broker, node
         self._pace, self._not_before = settings.file.mqtt.messages_per_second, 0.0
+        self._cannot_refuse, self._hang_ups = settings.file.mqtt.version == "3.1.1", 0
         self._published: dict[str, int] = {}  # by point, the epoch of its retained state
         self._due: tuple[int, list[tuple[str, dict]]] = (0, [])  # for which item, and what is left
 
     def deliver(self, items: list[Item]) -> Outcomes:
         if items[0].kind == Parcel.POINTS:
             return self._deliver_points(items[0])
+        try:
+            outcomes = self._deliver(items[:1] if self._hang_ups else items)
+        except HungUpError:
+            self._hang_ups += self._cannot_refuse
+            if self._hang_ups < _MOST_HANG_UPS:
+                raise
+            outcomes: Outcomes = {items[0].id: "the broker hangs up on it each time; it may be too large"}
+        self._hang_ups = 0
+        return outcomes
+
+    def _deliver(self, items: list[Item]) -> Outcomes:
         self._broker.require_connection()
         owners, publications = list[int](), list[Publication]()
         outcomes: Outcomes = {}

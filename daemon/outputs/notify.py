@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+import time
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -24,7 +25,8 @@ _TYPES = {
     Level.WARNING: apprise.NotifyType.WARNING,
     Level.CRITICAL: apprise.NotifyType.FAILURE,
 }
-_FAILURES_BEFORE_DOUBT = 3
+_RAREST_TRY = 600.0  # seconds
+_LAST_CHANCES = (0.0, 0.5, 2.0)  # and the pause before each
 
 # Its own log lines can quote an address, and addresses hold passwords.
 logging.getLogger("apprise").propagate = False
@@ -51,24 +53,39 @@ class Notifier:
 
 
 class NotifyOutput:
-    batch = 2
+    """Apprise says only that something failed: the service, this message, or one of several recipients."""
+
+    batch = 500
 
     def __init__(self, settings: Settings, store: Store, name: str, route: NotifyTable) -> None:
-        self._settings, self._store, self._notifier = (settings, store, Notifier(settings, name, route))
+        self._settings, self._store, self._notifier = settings, store, Notifier(settings, name, route)
         self._failures: Counter[int] = Counter()
+        self._failing_since = self._next_try = 0.0
 
     def deliver(self, items: list[Item]) -> Outcomes:
-        first = items[0]
-        if self._send(first):
-            self._failures.clear()
-            return {first.id: None}
-        self._failures[first.id] += 1
-        # Apprise does not say why. If the next message gets through, this one is itself at fault.
-        if self._failures[first.id] >= _FAILURES_BEFORE_DOUBT and len(items) > 1 and self._send(items[1]):
-            self._failures.clear()
-            refusal = None if self._send(first) else "the service takes other messages, but not this one"
-            return {items[1].id: None, first.id: refusal}
+        first, now = items[0], time.monotonic()
+        if not self._failures:
+            self._failing_since = now
+        # Some recipients may be getting every try, so repeats grow rare. A new message never waits.
+        if now >= self._next_try or not all(self._failures[item.id] for item in items):
+            self._next_try = now + min((now - self._failing_since) / 10, _RAREST_TRY)
+            if self._tried(first):
+                self._failures.clear()
+                return {first.id: None}
+            other = min(items[1:], key=lambda item: self._failures[item.id], default=None)
+            if other and self._tried(other):
+                return {other.id: None} | self._judged(first)
         raise UnreachableError(f"the {self._notifier.service} service does not take messages")
+
+    def _judged(self, item: Item) -> Outcomes:
+        """Another message has got through, so this one may itself be at fault."""
+        self._failures.clear()
+        is_sent = any(time.sleep(pause) or self._send(item) for pause in _LAST_CHANCES)
+        return {item.id: None if is_sent else "the service takes other messages, but not this one"}
+
+    def _tried(self, item: Item) -> bool:
+        self._failures[item.id] += 1
+        return self._send(item)
 
     def _send(self, item: Item) -> bool:
         message = from_json(Message, item.body)

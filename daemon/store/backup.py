@@ -39,7 +39,9 @@ def back_up(store: Store, path: Path) -> None:
         with closing(sqlite3.connect(partial)) as copy:
             store.database.connection.backup(copy)
         if fault := _fault_in(partial):
-            raise DamagedStoreError(store.database.path, fault)
+            if (verdict := store.database.value("PRAGMA quick_check(1)")) != "ok":
+                raise DamagedStoreError(store.database.path, verdict)
+            raise JobError(f"the copy in {path.parent} is damaged ({fault}). Check that disk.")
         with partial.open("rb") as file:
             os.fsync(file.fileno())
         partial.replace(path)
@@ -57,6 +59,7 @@ def back_up_in_turn(store: Store, folder: Path, kept: int) -> Path:
     back_up(store, path)
     for old in earlier[max(kept - 1, 0) :]:
         old.unlink()
+    store.database.put("backup", path.name)
     return path
 
 

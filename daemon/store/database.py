@@ -65,6 +65,10 @@ class Database:
                 connection.execute(f"PRAGMA {pragma}")
         return self._local.connection
 
+    def wait_at_most(self, seconds: int) -> None:
+        """For another writer, on this thread."""
+        self.execute(f"PRAGMA busy_timeout = {1000 * seconds}").close()
+
     def close(self) -> None:
         """Closes this thread's connection; those of other threads end with them."""
         if connection := self._local.__dict__.pop("connection", None):

@@ -13,6 +13,7 @@ from .codec import from_json, squeeze, to_json
 from .database import DamagedStoreError, Database, from_ms, to_ms
 
 BEFORE_ALL, AFTER_ALL = -(2**62), 2**62
+_LATEST_ORDER_MS = 60_000  # a cycle that the hub ordered may reach a node after a later one
 
 
 class Source(StrEnum):
@@ -41,11 +42,13 @@ class Record:
     def settings(self, fingerprint: str) -> str | None:
         return self._database.value("SELECT record FROM settings WHERE fingerprint = ?", fingerprint)
 
-    def add(self, cycle: Cycle, source: Source, settings: str | None = None) -> int | None:
+    def add(
+        self, cycle: Cycle, source: Source, settings: str | None = None, *, is_newest: bool = False
+    ) -> int | None:
         """The cycle's id; none if every one of its rounds was there already.
 
         A live cycle comes last, whatever the clock says. Any other slots in by its time, and
-        joins a cycle of that very time.
+        joins a cycle of that very time; but a node's newest round stays after its earlier ones.
         """
         database, bodies = self._database, [to_json(one) for one in cycle.rounds]
         rounds = [
@@ -58,18 +61,12 @@ class Record:
             ]
             if not rounds:
                 return None
-            time_ms = to_ms(cycle.time)
-            cycle_id = None if source == Source.LIVE else self._at(time_ms)
-            if cycle_id is None:
-                while self._at(time_ms):  # or InfluxDB would write one epoch over another
-                    time_ms += 1
-                place = max(time_ms, self.last_place() + 1) if source == Source.LIVE else time_ms
-                while database.value("SELECT 1 FROM cycles WHERE place = ?", place):
-                    place += 1
-                cycle_id = database.insert(
-                    "INSERT INTO cycles (place, time_ms, source, clock_doubt) VALUES (?, ?, ?, ?)",
-                    place, time_ms, source.value, cycle.clock_doubt,
-                )  # fmt: skip
+            after = self.last_place() if source == Source.LIVE else BEFORE_ALL
+            if source == Source.NODES and is_newest:
+                # Earlier than the station's last, it can only follow a step of the clock.
+                own = self._last_place_of(rounds[0][0])
+                after = own if own - to_ms(cycle.time) > _LATEST_ORDER_MS else after
+            cycle_id = self._cycle_after(after, cycle, source)
             database.execute("UPDATE cycles SET solved = 0 WHERE id = ?", cycle_id)
             database.execute_many(
                 "INSERT OR IGNORE INTO rounds (cycle, station, digest, settings, body) VALUES (?, ?, ?, "
@@ -78,8 +75,23 @@ class Record:
             )
         return cycle_id
 
-    def _at(self, time_ms: int) -> int | None:
-        return self._database.value("SELECT id FROM cycles WHERE time_ms = ?", time_ms)
+    def _cycle_after(self, after: int, cycle: Cycle, source: Source) -> int:
+        """The cycle of that time which comes after a place; it is made if there is none."""
+        database, time_ms = self._database, to_ms(cycle.time)
+        while found := self._rows("WHERE time_ms = ?", time_ms):
+            if found[0].place > after:
+                return found[0].id
+            time_ms += 1  # or InfluxDB would write one epoch over another
+        place = time_ms if time_ms > after else self.last_place() + 1
+        while database.value("SELECT 1 FROM cycles WHERE place = ?", place):
+            place += 1
+        sql = "INSERT INTO cycles (place, time_ms, source, clock_doubt) VALUES (?, ?, ?, ?)"
+        return database.insert(sql, place, time_ms, source.value, cycle.clock_doubt)
+
+    def _last_place_of(self, station: str) -> int:
+        has_round = "EXISTS (SELECT 1 FROM rounds WHERE cycle = cycles.id AND station = ?)"
+        rows = self._rows(f"WHERE {has_round} ORDER BY place DESC LIMIT 1", station)
+        return rows[0].place if rows else BEFORE_ALL
 
     def last_place(self, *, solved: bool = False) -> int:
         sql = f"SELECT place FROM cycles {'WHERE solved' * solved} ORDER BY place DESC LIMIT 1"

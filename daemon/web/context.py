@@ -63,7 +63,7 @@ def json_reply(value: object, status: int = 200) -> Response:
 def moment_asked(name: str, default: str | None = None) -> datetime | None:
     text = request.args.get(name, default)
     try:
-        return None if text in (None, "all") else parse_moment(text, datetime.now(UTC))
+        return None if text in (None, "all") else parse_moment(text, datetime.now(UTC), name == "until")
     except CellError as error:
         abort(400, f"{name} {error}")
 

@@ -6,8 +6,10 @@ import numpy as np
 
 from ...config.settings import Settings
 from ...processing.document import Document
+from ...processing.memory import Act
 from ..overview import levels_by_subject
 from ..store import Store
+from ..store.database import to_ms
 from .figures import Figures
 from .rendering import render_report
 
@@ -18,9 +20,10 @@ _SHIFT = ("east_mm", "north_mm", "height_mm")
 
 
 def report_data(settings: Settings, store: Store, since: datetime, until: datetime) -> Document:
-    epochs = store.results.between(since, until)
+    epochs, acts = store.results.between(since, until), store.record.acts()
     rows = [
-        _point_row(name, store.series.read("points", name, since, until)) for name in settings.point_names
+        _point_row(name, store.series.read("points", name, since, until), acts)
+        for name in settings.point_names
     ]
     references = {point.name for point in settings.points if point.role == "reference"}
     tried, seen = (sum(row[key] for row in rows) for key in ("tried", "seen"))
@@ -40,8 +43,11 @@ def report_data(settings: Settings, store: Store, since: datetime, until: dateti
     }
 
 
-def _point_row(name: str, series: dict[str, np.ndarray]) -> Document:
-    shifts = np.column_stack([series[key] for key in _SHIFT])
+def _point_row(name: str, series: dict[str, np.ndarray], acts: list[Act]) -> Document:
+    shifts, times = np.column_stack([series[key] for key in _SHIFT]), series["time_ms"]
+    for act in acts:
+        if act.held_from and name in act.points:  # a knock is no movement
+            shifts[(times > to_ms(act.held_from)) & (times < to_ms(act.time))] = np.nan
     shifts = np.nan_to_num(shifts[~np.isnan(shifts[:, 2])])
     lengths = np.linalg.norm(shifts, axis=1)
     sizes = dict.fromkeys(("displacement_mm", "largest_mm", "change_mm", "rms_mm"))

@@ -19,7 +19,7 @@ from .protocol import Reply, Rpc
 _ATTEMPTS = 4  # at one pointing; the last failure ends the round or gives up the target
 _MOVING, _SEARCHING, _RANGING = 60.0, 90.0, 15.0  # seconds
 _CLEAR, _MEASURE, _AUTOMATIC_INCLINE = 3, 1, 1
-_PRISM_STANDARD, _REFLECTORLESS, _PRISM_PRECISE = 2, 5, 13
+_PRISM_STANDARD, _REFLECTORLESS, _PRISM_PRECISE = 2, 5, 13  # on a TPS1000, 2 is its fast mode
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")

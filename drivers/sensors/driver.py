@@ -10,7 +10,7 @@ from ..link import Link
 # Any of temperature_c, pressure_hpa, humidity_percent and gradient_k_per_m;
 # or, from an inclinometer, x, y (radians) and temperature_c.
 Values = dict[str, float]
-# The last message on an MQTT topic, and its age in seconds.
+# The last message on an MQTT topic, and its age in seconds: infinite if it was retained.
 Inbox = Callable[[str], tuple[bytes, float] | None]
 
 ANSWER_WITHIN = 3.0

@@ -1,5 +1,6 @@
 """Weather from an MQTT topic, as JSON with our own names for the values."""
 
+import math
 from datetime import UTC, datetime
 
 import orjson
@@ -22,9 +23,11 @@ def latest_message(received: tuple[bytes, float] | None, topic: str, stale_after
                 if isinstance(written, str)
                 else datetime.fromtimestamp(written, UTC)
             )
-            age = max(age, (datetime.now(UTC) - sent).total_seconds())
+            age = max(age if age < math.inf else 0, (datetime.now(UTC) - sent).total_seconds())
     except (ValueError, TypeError, AttributeError, OverflowError, OSError):
         raise SensorError(f"the message on {topic} is no JSON object, or its time has no zone") from None
+    if age == math.inf:
+        raise SensorError(f"the message on {topic} is a retained one with no time, so its age is not known")
     if age > stale_after:
         raise SensorError(f"stale: the last message on {topic} is {age / 60:.0f} min old")
     return message

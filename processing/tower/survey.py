@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from ..accuracy.budgets import plummet_sigma
 from ..document import Document, rounded, scalar
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..estimate import Estimate, turned_to
 from ..network.intersections import from_plane, to_plane
 from ..network.quality import assess
@@ -19,6 +19,7 @@ from .book import FieldBook, Seen
 from .fitting import TowerFit
 from .formulas import ANGLES
 from .guesses import RAYS, position_of, refuse_parallel
+from .limits import limit_entry
 from .model import Section, Shape, Tower
 from .sections import RADIUS, ROTATION, TERMS, mean_of_triples, residual_range
 from .settlement import foundation_entry
@@ -41,7 +42,7 @@ def tower_survey(book: FieldBook, confidence: float = 0.95) -> Document:
     elif not (book.settlements or book.photos):
         raise InputError("it holds no observations. See the examples in docs/towers.md.")
     if book.settlements:
-        entry |= _foundation(book, confidence)
+        entry = _foundation(book, confidence) | entry
     if book.photos:
         entry["photos"] = book.photos
         if any(photo["scale_mm_per_px"] is None for photo in book.photos):
@@ -63,6 +64,9 @@ def _foundation(book: FieldBook, confidence: float) -> Document:
         raise InputError(
             "the settlement marks are collinear, or fewer than three. Level one more, off their line."
         )
+    if book.limit:  # the shaft's own tilt, where there is one, takes its place
+        shift, covariance = (np.array(entry[f"foundation_tilt_change_{unit}"]) for unit in ("mm", "cov_mm2"))
+        entry["limit"] = limit_entry(book.limit, book.height, Estimate(shift * MM, covariance * MM**2))
     return entry | {"height_m": book.height}
 
 
@@ -101,6 +105,9 @@ class _Survey:
     def _refuse_what_is_missing(self) -> None:
         for key, node in self._fit.shapes.items():
             sights = self._fit.sights_of(key)
+            has_edges = any(one.seen in (Seen.LEFT, Seen.RIGHT) for one in sights)
+            if has_edges and self._solution.values[node, 0] < 0:
+                raise InputError(f"section {key[1]}: its left edge lies right of its right one. Swap them.")
             needs_it = any(
                 one.seen in (Seen.RANGE, Seen.SURFACE, Seen.SIDE) or one.corner is not None for one in sights
             )
@@ -160,10 +167,15 @@ class _Survey:
         heights = axis.values[:, 2]
         if len(heights) > 1 and heights[-1] - heights[0] < 0.01:
             raise InputError("all sections are at one height. Give each its own.")
+        if book.height and heights[-1] - heights[0] > 1.01 * book.height:
+            raise InputError(
+                f"its sections span {heights[-1] - heights[0]:g} m, "
+                f"more than its height of {book.height:g} m. Correct that."
+            )
         entry = axis_entry(tower, heights, axis, self._confidence, change)
         for number, (name, section) in enumerate(entry["sections"].items()):
             section |= self._details((last, name), axis, number) | {"height_m": rounded(heights[number], 4)}
-        warnings = list(fit.warnings)
+        warnings = [*fit.warnings, *self._contradiction()]
         if len(heights) < 2:
             warnings.append("One section has no tilt. Measure another, higher up.")
         elif entry["tilt_mm"] is None and entry.get("tilt_change_mm") is None:
@@ -193,6 +205,20 @@ class _Survey:
             | fit_entry
             | {"residuals": self._residuals(), "warnings": warnings}
         )
+
+    def _contradiction(self) -> list[str]:
+        sights = self._book.sights
+        # A shaft may well be out of round by more than the sigma that we gave its bare points.
+        usual = 10 if all(one.seen == Seen.SURFACE and not one.is_stated for one in sights) else 3
+        if (self._ratio or 0) <= usual:
+            return []
+        sizes = np.nan_to_num(np.abs(assess(self._solution).standardized[: len(sights)]))
+        lines = dict.fromkeys(str(sights[row].line) for row in np.flatnonzero(sizes > 0.95 * sizes.max()))
+        return [
+            f"The readings disagree by {self._ratio:.0f} times their sigmas, "
+            f"most at line {listing(lines, 6)}. "
+            "Look for a slip there, a wrong unit of angles, or a station whose circle's zero is not given."
+        ]
 
     def _details(self, key: tuple[str, str], axis: Axis, number: int) -> Document:
         book, details = self._book, {}

@@ -31,6 +31,8 @@ from support.sites import POINTS, here, write_site
         ('["U1", "U2", "U3"]', '["U1", "U2"]', "too few for a circle"),
         ("[[distance]]", '[[cycle]]\nevery = "30"\n[[distance]]', "is not a duration"),
         ("[[distance]]", '[[cycle]]\ncron = "61 * * * *"\n[[distance]]', "is no crontab line"),
+        ("[[distance]]", '[[cycle]]\ncron = "0 0 31 4 *"\n[[distance]]', "never comes"),
+        ('id = "AB"', "id = 'A\\B'", "holds a backslash"),
         ("[[distance]]", '[[sensor]]\nid = "air"\ntype = "wxtt"\n[[distance]]', 'Did you mean "wxt"?'),
         ("[[distance]]", '[mqtt]\nurl = "http://user:secret@host"\n[[distance]]', "is no such address"),
     ],

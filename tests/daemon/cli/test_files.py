@@ -177,6 +177,12 @@ def test_export_by_period_and_points(history):
     assert here("export", history.path, "--what", "towers").lines[-1]["tilt_change_east_mm"] == approx(
         0, abs=0.01
     )
+    assert len(here("export", history.path, "--until", "2026-03-02").lines) == 6
+    assert (
+        "site's own files" in here("export", history.path, "-o", history.path.with_name("points.csv")).refusal
+    )
+    assert "names no format" in here("export", history.path, "-o", history.path.with_name("a.xls")).refusal
+    assert ".html" in here("report", history.path, "-o", history.path).refusal
     assert "matches nothing" in here("export", history.path, "--points", "Q").refusal
 
 

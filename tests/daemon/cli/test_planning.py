@@ -69,6 +69,9 @@ def test_the_best_position_honours_the_limits_and_is_as_good_as_an_epoch_there(t
 
     assert 150 < east < 300 and 450 < north < 600 and not (215 < east < 230 and 520 < north < 535)
     assert math.hypot(east - 258.5, north - 548) > 44 and not search["best"]["unseen"]
+    path.write_text(path.read_text().replace("steepest_deg = 45", "steepest_deg = 25"))
+    assert "U2, U3 are blocked" in here("design", path, "--positions", 400).out
+    path.write_text(path.read_text().replace("steepest_deg = 25", "steepest_deg = 45"))
     assert "Where to put S1" in (tmp_path / "design.html").read_text()
     path.write_text(path.read_text().replace("[200.0, 500.0, 20.0]", str([east, north, height])))
     points = here("design", path, "--positions", 4, "--json").json["points"].values()

@@ -136,3 +136,8 @@ def test_help_loads_nothing_heavy_and_every_command_has_one():
     for name in COMMANDS:
         text = here(name, "--help").out
         assert "--json" in text or name in ("demo", "run", "password")
+
+
+def test_learning_afresh_is_refused_where_it_would_confuse_a_history(rig):
+    here("measure", rig.path)
+    assert "holds 1 epochs" in here("learn", rig.path, "--afresh", "--sweep").refusal

@@ -13,7 +13,7 @@ from plumbwatch.drivers.simulator.face import Fault
 from plumbwatch.drivers.simulator.surfaces import Shaft
 from plumbwatch.drivers.simulator.world import SECOND
 from plumbwatch.processing.pose import turning_order
-from support.sites import MM, POINTS, alarms_of, shifts
+from support.sites import MM, POINTS, alarms_of, here, shifts
 
 NEIGHBOUR = POINTS + "N,monitored,178.25,531.18,21.0,17.5,\n"
 
@@ -189,3 +189,13 @@ def test_the_order_of_sights_turns_far_less_than_file_order():
     order = turning_order(sights, sights[0])
     assert sorted(order) == list(range(60))
     assert turning(order) < turning(np.argsort(sights[:, 0])) < turning(np.arange(60)) / 5
+
+
+def test_a_prism_that_the_points_file_puts_somewhere_else_is_looked_for_there(rig):
+    here("measure", rig.path, "--count", 3)
+    rig.world.move("A", [-9, -4, 0])
+    points = rig.path.with_name("points.csv")
+    points.write_text(points.read_text().replace("178.0,531.0", "169.0,527.0"))
+    here("baseline", rig.path, "--new", "--point", "A,B", "--reason", "Moved to the new pier")
+    epoch = here("measure", rig.path, "--count", 3, "--json").lines[-1]
+    assert epoch["points"]["A"]["displacement_mm"] == approx([0, 0, 0], abs=0.01)

@@ -112,6 +112,27 @@ def test_a_late_node_duplicates_and_bad_messages(boxes, mosquitto):
     assert len(here("export", rig.path, "--what", "readings").lines) == 2 * 26
 
 
+def test_a_node_that_is_always_late_or_whose_clock_steps_back_hides_no_movement(boxes, mosquitto, webhook):
+    rig = boxes('[[cycle]]\ncron = "0 0 1 1 *"\ndeadline = "0.2 s"\n[baseline]\nepochs = 1\n')
+    hub = rig.run()
+    online(mosquitto, 1)
+    with mosquitto.listen("nothing") as sender:
+        for number, hour in enumerate((4, 5, 3, 4), 1):
+            time = START.replace(hour=hour)
+            for node, station, names in (("east", "S1", ["R1", "R2", "R3", "B"]), ("west", "S2", None)):
+                cycle = Cycle(time, (rig.world.round(station, time, names),))
+                sender.publish(f"plumbwatch/yard/node/{node}/round", encode(Numbered("s", number, cycle)))
+                hub.epoch(
+                    lambda epoch, last=(number, "ok"), name=station: (
+                        (epoch["epoch"], epoch["stations"][name]["status"]) == last
+                    )
+                )
+            rig.world.move("A", [0, 0, 30 * MM * (number == 2)])
+            rig.world.pillars["S1"].orientation += 1e-6  # or a round of the same time would be a duplicate
+    eventually(lambda: "CRITICAL yard: A – movement" in webhook.titles)
+    assert webhook.titles.count("WARNING yard: S2 – silent") == 1
+
+
 def test_the_access_list_lets_a_node_write_only_its_own_topics(start_mosquitto, tmp_path):
     (passwords := tmp_path / "passwords").write_text("hub:hub\neast:east\nwest:west\n")
     subprocess.run([program("mosquitto_passwd"), "-U", passwords], check=True)

@@ -102,6 +102,38 @@ def test_what_the_broker_will_never_take_is_set_aside_and_blocks_nothing(
         assert queue_again(site.settings, site.store, None, None) == {"mqtt": 5}
 
 
+def test_an_old_broker_that_can_only_hang_up_on_an_item_blocks_nothing(tmp_path, start_mosquitto):
+    mosquitto = start_mosquitto(settings="allow_anonymous true\nmax_packet_size 3000")
+    site = Stored(tmp_path, mosquitto.toml + 'version = "3.1.1"\n')
+    site.epoch()
+    delivery = Delivery(site.settings, site.store)
+    eventually(lambda: delivery.wake() or not status(site, "mqtt")["waiting"])
+    delivery.close()
+    assert status(site, "mqtt")["refused"] == 1 and "too large" in status(site, "mqtt")["last_refusal"]
+
+
+@pytest.mark.parametrize("answer", ["400 an HTTP request to an HTTPS server", "401 {}", "429 {}", "503 {}"])
+def test_what_is_not_the_datas_fault_stays_queued(tmp_path, start_webhook, answer):
+    port = start_webhook(answer=lambda _: answer).port
+    site = Stored(tmp_path, f'[influxdb]\nurl = "http://127.0.0.1:{port}"\ndatabase = "d"\n')
+    site.epoch()
+    site.deliver()
+    state = status(site, "influxdb")
+    assert (state["waiting"], state["refused"]) == (1, 0) and answer[:3] in state["trouble"]
+
+
+def test_a_recipient_that_always_fails_keeps_no_alarm_from_the_others(tmp_path, start_webhook):
+    hook = start_webhook()
+    site = alarmed(tmp_path, hook.toml())
+    seen, hook.answer = [], lambda body: seen.append(body) or 500  # delivered, yet reported as failed
+    for height in (-6, 12):
+        site.world.move("A", [0, 0, height * MM])
+        site.epochs(2)
+    delivery = Delivery(site.settings, site.store)
+    eventually(lambda: delivery.wake() or any(b"CRITICAL" in body for body in seen))
+    delivery.close()
+
+
 def test_the_will_says_offline_after_a_crash(make_rig, mosquitto):
     with mosquitto.listen("plumbwatch/yard/status") as listener:
         daemon = make_rig(mosquitto.toml).run()

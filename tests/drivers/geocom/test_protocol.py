@@ -122,3 +122,11 @@ def test_through_pyserials_rfc2217_server(rig):
     rig.path.write_text(text)
     rig.settings = open_site(rig.path)
     assert {point["status"] for point in rig.measure()["points"].values()} == {"ok"}
+
+
+def test_transaction_ids_wrap_before_they_would_come_back_negative(rig):
+    rig.measure()
+    rig._measurer.field.workers[0].instrument.client._transaction = 32_760
+    rig.instrument.calls.clear()
+    rig.measure()
+    assert rig.instrument.calls[5003] == 1  # it never had to start again

@@ -114,8 +114,9 @@ def test_a_frozen_sensor_is_refused_and_alarmed_and_the_scale_estimate_takes_ove
 
 def test_weather_from_mqtt_is_used_while_fresh_and_gives_the_refraction(make_rig, mosquitto):
     rig = make_rig(mosquitto.toml + '[[sensor]]\nid = "air"\ntype = "mqtt"\ntopic = "roof/air"\n')
-    level = rig.measure()
-    assert "no message" in level["stations"]["S1"]["sensors"]["air"]
+    with mosquitto.listen("nothing") as sender:
+        sender.publish("roof/air", json.dumps(AIR), retain=True)
+    assert "age is not known" in rig.measure()["stations"]["S1"]["sensors"]["air"]
 
     def measured_with(**message):
         payload = json.dumps(AIR | message).encode()

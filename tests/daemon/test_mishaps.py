@@ -1,0 +1,76 @@
+"""The daemon when its own store, backups or code let it down."""
+
+import sqlite3
+from collections import deque
+from contextlib import closing
+
+from plumbwatch.daemon import pipeline
+from plumbwatch.daemon.alarms.built_in import built_in
+from plumbwatch.daemon.dispatch import changing_alarms
+from plumbwatch.daemon.host import Host
+from plumbwatch.daemon.outputs.delivery import Delivery
+from plumbwatch.daemon.recorder import Alone, Recorder
+from plumbwatch.daemon.schedule import Agenda, Clock, Schedule
+from plumbwatch.daemon.store import backup
+from support.servers import eventually
+from support.sites import START, Stored, alarms_of, here
+
+
+def host_of(site):
+    delivery = Delivery(site.settings, site.store)
+    return Host(site.settings, site.store, delivery, Schedule(site.settings, Agenda(), Clock()))
+
+
+def active(site):
+    return {alarm.rule: str(alarm.level) for alarm in site.store.alarms.load().active()}
+
+
+def test_a_bad_backup_disk_is_an_alarm_and_no_damage_to_the_store(tmp_path, monkeypatch):
+    site = Stored(tmp_path)
+    site.epochs(3)
+    monkeypatch.setattr(backup, "_fault_in", lambda _: "page 4 is never used")
+    host = host_of(site)
+    host.back_up_if_due()
+    host.look(None)
+    assert (host.damage, active(site)) == (None, {"backup": "warning"})
+    monkeypatch.undo()
+    host.back_up_if_due()
+    host.look(None)
+    assert active(site) == {}
+
+
+def test_a_restart_is_no_all_clear_for_missing_epochs(tmp_path):
+    site = Stored(tmp_path)
+    with changing_alarms(site.settings, site.store) as alarms:
+        alarms.step([built_in("no_epoch", "yard", "none for a day")], START)
+    host_of(site).look(None)
+    assert active(site) == {"no_epoch": "warning"}
+    assert site.epoch()["alarms"] == []
+
+
+def test_after_an_internal_error_rounds_are_still_stored_and_an_alarm_says_so(tmp_path, monkeypatch):
+    site = Stored(tmp_path)
+    monkeypatch.setattr(pipeline, "step_epoch", lambda *_: 1 / 0)
+    recorder = Recorder(pipeline.Pipeline(site.settings, site.store), Alone(), deque(), lambda *_: None)
+    recorder.thread.start()
+    for count in (1, 2):
+        recorder.submit(site.cycle(), None)
+        eventually(lambda count=count: site.store.record.count() == count and recorder.trouble)
+    host_of(site).look(recorder.trouble)
+    recorder.stop()
+    assert active(site) == {"adjustment": "critical"}
+
+
+def test_damage_that_shows_only_once_the_daemon_starts_is_recovered_from(rig):
+    here("measure", rig.path, "--count", 3)
+    path = rig.settings.data_folder / "plumbwatch.sqlite"
+    with closing(sqlite3.connect(path)) as store:
+        ((page,),) = store.execute("SELECT rootpage FROM sqlite_schema WHERE name = 'requests'")
+        store.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    with path.open("r+b") as file:
+        file.seek(4096 * (page - 1))
+        file.write(b"\xff" * 4096)
+    daemon = rig.run()
+    eventually(lambda: daemon.get("/api/alarms"))
+    assert alarms_of(here("measure", rig.path, "--json").json) == {("store", "yard"): "critical"}
+    assert daemon.stop() == 0

@@ -156,10 +156,14 @@ def parse_zone(name: str) -> tzinfo:
 
 
 def date_order(cell: str) -> str | None:
-    """ "dmy" or "mdy", if this date can be read in only one way."""
-    if not (match := _NUMERIC_DATE.match(cell.strip())):
+    """Day first ("dmy") or month first ("mdy"), if this date can be read in only one way."""
+    if not (match := _NUMERIC_DATE.match(cell.strip())) or _may_start_with_year(match):
         return None
-    return "dmy" if int(match[1]) > 12 or match[2] == "." else "mdy" if int(match[3]) > 12 else None
+    return "dmy" if int(match[1]) > 12 else "mdy" if int(match[3]) > 12 else None
+
+
+def _may_start_with_year(date: re.Match[str]) -> bool:
+    return date[2] == "-" and len(date[4]) == 2
 
 
 def parse_time(cell: str, zone: tzinfo | None, order: str | None) -> datetime:
@@ -183,15 +187,19 @@ def _wall_time(cell: str, order: str | None) -> datetime:
         return datetime.fromisoformat(cell)
     except ValueError:
         from dateutil import parser
+    # dateutil would read UTC+3 as POSIX does: three hours behind.
+    cell = re.sub(r"(?i)\s*(?:UTC|GMT)\s*(?=[+-]\d)", " ", cell)
 
     cell = cell if len(cell) < 80 else cell[:80] + "…"
     numeric = _NUMERIC_DATE.match(cell)
-    order = order or date_order(cell)
+    if numeric and not order and _may_start_with_year(numeric):
+        raise CellError(f"{quoted(cell)} could start with its year. Write all four digits, or give --dates.")
+    order = order or date_order(cell) or ("dmy" if numeric and numeric[2] == "." else None)
     if numeric and not order and int(numeric[1]) != int(numeric[3]):
         raise CellError(
             f"{quoted(cell)} could have the day or the month first. Say which with --dates dmy or mdy."
         )
-    if numeric and order and date_order(cell) not in (None, order) and numeric[2] != ".":
+    if numeric and order and date_order(cell) not in (None, order):
         raise CellError(f"{quoted(cell)} is not in the order {order} of the other dates. Correct it.")
 
     def zone_named(name: str | None, offset: int | None) -> int | None:

@@ -2,11 +2,9 @@
 
 import csv
 import io
-import logging
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..processing.errors import InputError, suggestion
 from ..processing.site import Point, Role, Target
 from ..processing.units import MM
 from .cells import quoted
@@ -23,18 +21,12 @@ _ROLES = {role.value: role for role in Role} | {
 }
 _TARGETS = {target.value: target for target in Target} | {"reflectorless": Target.SURFACE}
 
-log = logging.getLogger(__name__)
-
 
 def read_points(path: Path, xy: str | None = None) -> tuple[Point, ...]:
     options = TableOptions(xy=xy, xy_option='points_xy = "en" or "ne" under [site]')
     table = Table(path, _COLUMNS, options)
     table.require("id", "role", "east", "north", "height")
-    for heading in table.unknown_headings:
-        remedy = suggestion(heading[:40], ("constant_mm", "target", "remark"))
-        if heading.casefold().startswith(("const", "konst")):  # passed over, it would cost centimetres
-            raise InputError(f"{path}: the column {quoted(heading)} is not known. {remedy}")
-        log.warning("%s: the column %s is not used.", path, quoted(heading))
+    table.pass_over_unknown("[ck]onst", ("constant_mm", "target", "remark"))
     points: dict[str, Point] = {}
     lines: dict[str, int] = {}
     for row in table.rows():

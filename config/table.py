@@ -1,5 +1,6 @@
 """The one table reader, for points files, field books and imports."""
 
+import logging
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ from .sheets import DELIMITERS, SPACES, Cell, Line, Sheet
 _SAMPLE_LINES = 300
 _SKIPPED = ("-", "_", "")
 
+log = logging.getLogger(__name__)
 Value = TypeVar("Value")
 Layout = dict[str, tuple[int, str | None]]  # by column: its place, and the unit of its heading
 
@@ -87,6 +89,14 @@ class Table:
                 f"{self.path}, line {max(self._heading_line, 1)}: no column for {listing(missing)}. "
                 f"The table needs the headings {', '.join(columns)}."
             )
+
+    def pass_over_unknown(self, too_telling: str, known: tuple[str, ...]) -> None:
+        """A column that matches the pattern is refused, since leaving it out would cost centimetres."""
+        for heading in self.unknown_headings:
+            if re.search(too_telling, heading, re.I):
+                remedy = suggestion(heading[:40], known)
+                raise InputError(f"{self.path}: the column {quoted(heading)} is not known. {remedy}")
+            log.warning("%s: the column %s is not used.", self.path, quoted(heading))
 
     def rows(self) -> Iterator["Row"]:
         for line, cells in self._sheet.lines(self._delimiter):

@@ -7,6 +7,7 @@ from pathlib import Path
 from ..processing.errors import InputError
 
 MIB = 1 << 20
+_WESTERN_LETTERS = "ÅÄÆÉÖØÜåäæéöøüß".encode("cp1252")  # that may stand alone in a name
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -66,6 +67,8 @@ def _code_page(sample: bytes) -> str:
     Statistical detectors need prose, and guess wrongly on a few point names among numbers.
     """
     kinds = sample.translate(b"".join(_byte_kind(byte) for byte in range(256)))
+    if b"HH" not in kinds and not bytes(byte for byte in set(sample) if byte >= 0xC0).strip(_WESTERN_LETTERS):
+        return "cp1252"
     mixed = kinds.count(b"aH") + kinds.count(b"Ha")
     return "cp1251" if kinds.count(b"H") > 2 * mixed else "cp1252"
 

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,12 @@ SIGHTS = {
 }
 _GROUPS = ("obs", "height-differences", "vectors", "coordinates")
 _OTHER_TAGS = ("gama-local", "gama-xml", "description", "cov-mat")
+_ATTRIBUTES = frozenset({
+    "id", "x", "y", "z", "fix", "adj", "from", "to", "bs", "fs", "rs", "val", "stdev", "dist", "dx", "dy",
+    "dz", "from_dh", "to_dh", "bs_dh", "fs_dh", "orientation", "extern", "dim", "band", "axes-xy", "angles",
+    "sigma-apr", "sigma-act", "conf-pr", "tol-abs", "cov-band", "epoch",
+    *(default for _, default in SIGHTS.values()),
+})  # fmt: skip
 _SEXAGESIMAL = re.compile(r"\s*([+-]?)(\d{1,6})-(\d{1,2})-(\d{1,2}(?:\.\d*)?)\s*")
 
 Attributes = dict[str, str]
@@ -86,6 +93,8 @@ class _Reader:
         }
 
     def opened(self, tag: str, attributes: Attributes) -> None:
+        if not _ATTRIBUTES.issuperset(attributes) or "" in attributes.values():
+            attributes = _tidied(attributes)
         if tag in SIGHTS:
             self._sight(tag, attributes)
         elif tag in self._openers:
@@ -164,12 +173,15 @@ class _Reader:
                 raise InputError(f'{attribute}="{letters[:20]}" is not understood. Write xy, z or xyz.')
             for letter in letters:
                 role = "fixed" if attribute == "fix" else "datum" if letter.isupper() else "free"
-                self._roles[node, "xyz".index(letter.lower())] = role
+                if self._roles.get(place := (node, "xyz".index(letter.lower()))) != "fixed":
+                    self._roles[place] = role
 
     def _sight(self, tag: str, attributes: Attributes) -> None:
         group = self._open_group(tag)
         kind, default = SIGHTS[tag]
         station = self._node(attributes.get("from") or group.station, "from")
+        if "rs" in attributes:  # the old names of an angle's two arms
+            attributes |= {"bs": attributes.get("to", ""), "fs": attributes["rs"]}
         backsight = self._node(attributes.get("bs"), "bs") if kind == Kind.ANGLE else NONE
         aimed = "to" if backsight == NONE else "fs"
         target = self._node(attributes.get(aimed), aimed)
@@ -187,14 +199,14 @@ class _Reader:
             if (value % math.tau > math.pi) if kind == Kind.ZENITH else not self._clockwise:
                 value, unit = -value % math.tau, -unit
         if "stdev" in attributes:
-            deviation = _positive(attributes, "stdev")
+            deviation = _number(attributes, "stdev")
         else:
             deviation = _default_deviation(self._defaults.get(default), value, unit)
-            if not deviation > 0:
-                group.lacking = (
-                    f"a <{tag}> of this group has no standard deviation. "
-                    f"Give it stdev, or set {default} on <points-observations>."
-                )
+        if not deviation > 1 / _LARGEST:
+            group.lacking = (
+                f"a <{tag}> of this group has no standard deviation above zero. "
+                f"Give it stdev, or set {default} on <points-observations>."
+            )
         rise = 0.0
         if kind in (Kind.ZENITH, Kind.SLOPE_DISTANCE):
             rise = _number(attributes, "to_dh", 0.0)
@@ -275,9 +287,7 @@ class _Reader:
         for table, cells in ((given, self._given), (role, self._roles)):
             if cells:
                 table[tuple(np.array(list(cells)).T)] = list(cells.values())
-        if (empty := np.flatnonzero(((role == "fixed") & np.isnan(given)).any(axis=1))).size:
-            name = list(self._nodes)[empty[0]]
-            raise InputError(f'point "{name}" is fixed but lacks coordinates. Give them, or use adj.')
+        role[(role == "fixed") & np.isnan(given)] = ""  # whatever needs it is left out, with that reason
         to_file = axes_matrix(self._axes)
         ours = np.abs(to_file).argmax(axis=0)
         given, role = given[:, ours] * to_file.sum(axis=0), role[:, ours]
@@ -294,6 +304,14 @@ class _Reader:
             signed = correlation * np.outer(sign[rows], sign[rows])
             by_size.setdefault(len(rows), []).append((rows, signed))
         return tuple(Correlated(*map(np.array, zip(*same, strict=True))) for same in by_size.values())
+
+
+def _tidied(attributes: Attributes) -> Attributes:
+    """Empty is as good as absent. An unknown attribute is passed over, unless it looks like a slip."""
+    for name in attributes.keys() - _ATTRIBUTES:
+        if ":" not in name and (near := get_close_matches(name[:40].lower(), _ATTRIBUTES, 1, 0.8)):
+            raise InputError(f'the attribute "{name[:40]}" is not known. Did you mean "{near[0]}"?')
+    return {name: text for name, text in attributes.items() if text}
 
 
 def _number(

@@ -90,6 +90,7 @@ def _open(settings: Settings, path: Path, options: ImportOptions) -> tuple[Table
 
     if "direction" in table or "zenith" in table:
         table.require("direction", "zenith", "distance")
+        table.pass_over_unknown(r"height|\bht\b|h[öo]e?he|высот", ("target_height", "instrument_height"))
         return table, lambda row: _polar(row, station(row), point(row))
     if "sx" in table or "cxx" in table:
         grid = SiteGrid(settings)

@@ -1,5 +1,6 @@
 """Walks an XML file element by element, with line numbers and without entities."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from xml.parsers import expat
@@ -19,7 +20,9 @@ def walk_xml(
 
     This drives expat directly: a tree has no line numbers, and is several times slower.
     """
-    parser = expat.ParserCreate()
+    # Two spellings that gama-local takes, and expat does not.
+    odd = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*.(?:utf8|cp-(125\d))", content, re.I)
+    parser = expat.ParserCreate(None if not odd else f"cp{odd[1].decode()}" if odd[1] else "utf-8")
     parser.buffer_text = True
     text: list[str] = []
     depth = 0

@@ -1,5 +1,6 @@
 """Two surveys of one network: which marks kept still, and how far the others moved."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,9 +48,11 @@ def compare(
 
     The datum is the rigid fit on the stable marks; `joint` takes them as identical instead.
     """
-    before, after = adjust(_freed(first)), adjust(_freed(second))
-    after = _brought_onto(before, after, references)
-    common = _common(before, after)
+    before, after, is_free = _adjusted(first, second)
+    fixed = [] if is_free else _fixed_names(first)
+    references = [name for name in references or () if name not in fixed]
+    after = _brought_onto(before, after, references) if is_free else after
+    common = _common(before, after, fewest=1 + is_free)
     for name in references or ():
         if name not in common.names:
             raise InputError(
@@ -60,9 +63,11 @@ def compare(
         np.unique(np.linspace(0, len(candidates) - 1, MOST_CANDIDATES).round().astype(int))
     ]
     stability = _stability(common, candidates, confidence)
-    if len(stability.stable.nodes):  # a large movement skews the first fit, so fit again without it
+    if is_free and len(
+        stability.stable.nodes
+    ):  # a large movement skews the first fit, so fit again without it
         after = _brought_onto(before, after, [common.names[node] for node in stability.stable.nodes])
-        common = _common(before, after)
+        common = _common(before, after, fewest=2)
         stability = _stability(common, candidates, confidence)
 
     difference, stable = common.difference, stability.stable
@@ -78,7 +83,7 @@ def compare(
     names = [common.names[node] for node in candidates]
     return {
         "axes_xy": first.axes,
-        "stable": [common.names[node] for node in stable.nodes],
+        "stable": fixed + [common.names[node] for node in stable.nodes],
         "unstable": [common.names[node] for node in candidates if node not in stable.nodes],
         "ambiguous": stability.ambiguous,
         "variance_factor": round(factor, 5),
@@ -87,12 +92,34 @@ def compare(
         "points": _point_entries(common.names, moved, known, axes_matrix(first.axes), confidence),
         "distance_changes": {"marks": names, "normalised": rounded(changes, 2)},
         "distances": _distance_entries(common, candidates, changes, confidence),
-        "warnings": _warnings(before, after, stability, known, common.names),
+        "warnings": _warnings(before, after, stability if is_free else None, known, common.names),
     }
 
 
 def _stability(common: _Common, candidates: np.ndarray, confidence: float) -> Stability:
     return find_stable(common.difference, common.positions, candidates, 1 - confidence, _EACH_FALSE_ALARM)
+
+
+def _adjusted(first: Survey, second: Survey) -> tuple[Adjustment, Adjustment, bool]:
+    """Free, unless only the fixed points hold the network together. Says which."""
+    # A mark may have moved far from the coordinates that both files give it.
+    first, second = (replace(one, tolerance=one.tolerance * 20) for one in (first, second))
+    try:
+        before, after = adjust(_freed(first)), adjust(_freed(second))
+    except InputError:
+        return adjust(first), adjust(second), False
+    if lost := len(before.undetermined) + len(after.undetermined):
+        with suppress(InputError):
+            held = adjust(first), adjust(second)
+            if sum(len(one.undetermined) for one in held) < lost:
+                return *held, False
+    return before, after, True
+
+
+def _fixed_names(survey: Survey) -> list[str]:
+    return survey.network.names_of(
+        np.flatnonzero(survey.active.any(axis=1) & ~survey.network.free.any(axis=1))
+    )
 
 
 def _freed(survey: Survey, values: np.ndarray | None = None) -> Survey:
@@ -132,7 +159,7 @@ def _determined(adjustment: Adjustment) -> np.ndarray:
     return np.where(solution.network.free, solution.values, np.nan)[: len(solution.network.point_names)]
 
 
-def _common(before: Adjustment, after: Adjustment) -> _Common:
+def _common(before: Adjustment, after: Adjustment, fewest: int) -> _Common:
     rows = [{name: row for row, name in enumerate(one.survey.network.point_names)} for one in (before, after)]
     earlier, later = _determined(before), _determined(after)
     names = [
@@ -140,8 +167,8 @@ def _common(before: Adjustment, after: Adjustment) -> _Common:
         for name, row in rows[0].items()
         if name in rows[1] and not np.isnan(later[rows[1][name]] - earlier[row]).all()
     ]
-    if len(names) < 2:
-        raise InputError("The two surveys have fewer than two points in common. Check that the names agree.")
+    if len(names) < fewest:
+        raise InputError("The two surveys have too few points in common. Check that the names agree.")
     nodes = [np.array([one[name] for name in names]) for one in rows]
     change = later[nodes[1]] - earlier[nodes[0]]
     known = ~np.isnan(change)
@@ -230,18 +257,29 @@ def _distance_entries(
 
 
 def _warnings(
-    before: Adjustment, after: Adjustment, stability: Stability, known: np.ndarray, names: list[str]
+    before: Adjustment, after: Adjustment, stability: Stability | None, known: np.ndarray, names: list[str]
 ) -> list[str]:
     warnings = list(dict.fromkeys(before.warnings + after.warnings))
     for which, one in {"first": before, "second": after}.items():
-        warnings += [
-            f"{len(one.dropped)} observations of the {which} survey were left out; see plumbwatch adjust."
-        ] * bool(one.dropped)
-    if stability.ambiguous:
+        if one.dropped:
+            warnings.append(
+                f"{len(one.dropped)} observations of the {which} survey were left out; see adjust."
+            )
+        if lost := one.survey.network.names_of(np.array(list(one.undetermined))):
+            warnings.append(f"The {which} survey does not determine {listing(lost)}.")
+        size = np.nan_to_num(np.abs(one.standardized))
+        if size.max() > one.critical_value:
+            warnings.append(
+                f"Observation {one.rows[np.argmax(size)] + 1} of the {which} survey is an outlier, "
+                f"by {size.max():.1f} sigmas, and may pass for movement; see adjust."
+            )
+    if stability is None:
+        warnings.append("Only the fixed points hold the network together, so they are trusted untested.")
+    elif stability.ambiguous:
         warnings.append(
             "Another set of marks would fit as well. Only outside control can tell which kept still."
         )
-    if len(stability.stable.nodes) < 3:
+    if stability and len(stability.stable.nodes) < 3:
         warnings.append("Fewer than three marks kept still, so little checks the datum.")
     if unplaced := [name for name, axes in zip(names, known, strict=True) if not axes.any()]:
         warnings.append(f"No stable marks place {listing(unplaced)}; only their distances can be compared.")

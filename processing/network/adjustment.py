@@ -1,11 +1,12 @@
 """Adjusts a survey as it comes: finds starting values, and leaves out what cannot be used."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError, listing
+from ..errors import InputError, JobError, listing
 from ..statistics import normal_limit, per_test, tau_limit
 from ..units import CC
 from .diagnosis import NEAR_DANGER_CIRCLE, ON_DANGER_CIRCLE, floating_parts, hinged_components, resections
@@ -165,14 +166,15 @@ class _Adjuster:
         trial = _Adjuster(self._survey)
         trial._values, trial._active = self._values, self._active.copy()
         trial._used = self._used & ~doubtful
-        try:
+        with suppress(InputError, JobError):
             solution = trial.again().solution
-        except InputError:
+            determined = np.where(solution.network.free, solution.values, np.nan)
+            # Other starting values would share an angle's miss with its neighbours, hence the slack.
+            judged = self._far_out(np.where(network.free, determined, self._values), angle_slack=2)
+            self.drop(np.flatnonzero(doubtful & judged), self._far_out_reason())
+        with suppress(JobError):
             return self.again()
-        determined = np.where(solution.network.free, solution.values, np.nan)
-        # Other starting values would share an angle's miss with its neighbours, hence the slack.
-        judged = self._far_out(np.where(network.free, determined, self._values), angle_slack=2)
-        self.drop(np.flatnonzero(doubtful & judged), self._far_out_reason())
+        self.drop(np.flatnonzero(doubtful), self._far_out_reason())  # one of those left wrecks it
         return self.again()
 
     def again(self) -> Adjustment:
@@ -266,7 +268,7 @@ class _Adjuster:
         if point in self._undetermined:
             return f"point {name} cannot be determined"
         if not self._survey.active[point].any():
-            return f"point {name} is not defined as fixed or adjusted"
+            return f"point {name} is neither adjusted, nor fixed with coordinates"
         return f"it needs a coordinate of point {name} that is neither fixed nor adjusted"
 
     def _why_nothing_is_left(self) -> str:

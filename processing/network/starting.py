@@ -171,22 +171,20 @@ class _Search:
             self._heights[found], any_found = heights[found], True
 
     def _trilaterate(self) -> bool:
-        """Places points in space from four or more slope distances alone."""
+        """Finds heights from slope distances alone: from four, or from two if the plan is known."""
         lines, found = self._lines, False
         positions = from_plane(self._frame.places, self._heights)
         known = fully_known(positions)
+        rises = lines.by_line(Kind.SLOPE_DISTANCE, lines.observations.rise * lines.sense)
         for point in np.flatnonzero(self._wanted[:, 2] & np.isnan(self._heights)):
             other = lines.start + lines.end - point
             at_point = np.flatnonzero((lines.start == point) | (lines.end == point))
             used = at_point[known[other[at_point]] & ~np.isnan(self._slopes[at_point])]
-            if len(used) < 4:
-                continue
-            centre = positions[other[used]].mean(axis=0)
-            ends = positions[other[used]] - centre
-            side = (ends**2).sum(axis=1) - self._slopes[used] ** 2
-            offset, _, rank, _ = np.linalg.lstsq(2 * ends, side - side.mean(), rcond=1e-3)
-            if rank == 3:
-                self._heights[point], found = centre[2] + offset[2], True
+            ends = positions[other[used]]
+            ends[:, 2] += np.where(lines.start[used] == point, 1, -1) * rises[used]
+            height = _height_at(positions[point, :2], ends, self._slopes[used])
+            if height is not None:
+                self._heights[point], found = height, True
         return found
 
     def _fit_local_frame(self) -> bool:
@@ -237,6 +235,18 @@ class _Search:
             return False
         self._heights[datum[0]] = 0
         return True
+
+
+def _height_at(plan: np.ndarray, ends: np.ndarray, slopes: np.ndarray) -> float | None:
+    """Differences of the spheres round the ends are planes."""
+    axes = [0, 1, 2] if np.isnan(plan).any() else [2]
+    if len(ends) <= len(axes):
+        return None
+    squares = slopes**2 - (0 if len(axes) == 3 else np.sum((ends[:, :2] - plan) ** 2, axis=1))
+    centred = (ends - ends.mean(axis=0))[:, axes]
+    side = (centred**2).sum(axis=1) - squares
+    offset, _, rank, _ = np.linalg.lstsq(2 * centred, side - side.mean(), rcond=1e-3)
+    return float(ends[:, 2].mean() + offset[-1]) if rank == len(axes) and np.ptp(ends[:, 2]) > 0.5 else None
 
 
 def _carried(lines: Sightlines, known: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from .limits import limit_entry
 from .model import Section, Shape, Tower
 from .sections import RADIUS, ROTATION, TERMS, mean_of_triples, residual_range
 from .settlement import foundation_entry
+from .tapering import with_shafts_slope
 
 VAGUE = 0.5  # metres or radians: a result with a larger sigma rests on the wide priors alone
 _MOST_FOR_TRIPLES = 12
@@ -38,7 +39,7 @@ def tower_survey(book: FieldBook, confidence: float = 0.95) -> Document:
         "warnings": [],
     }
     if book.sights:
-        entry |= _Survey(book, confidence).entry()
+        entry |= _Survey(with_shafts_slope(book), confidence).entry()
     elif not (book.settlements or book.photos):
         raise InputError("it holds no observations. See the examples in docs/towers.md.")
     if book.settlements:

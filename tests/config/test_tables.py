@@ -57,7 +57,10 @@ def test_as_people_save_it(tmp_path, how):
     assert read(tmp_path, SAVED[how]) == EXPECTED
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Репер", "cp1251"), ("Rп1", "utf-8"), ("Brücke", "cp1252")])
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Репер", "cp1251"), ("Rп1", "utf-8"), ("Brücke", "cp1252"), ("Ø1", "cp1252"), ("П1", "cp1251")],
+)
 def test_names_in_old_code_pages(tmp_path, name, encoding):
     assert read(tmp_path, SEMICOLONS.replace("R1", name).encode(encoding))[0] == (name, *EXPECTED[0][1:])
 
@@ -94,6 +97,7 @@ def test_x_and_y_are_never_guessed(tmp_path):
         ("monitored", "monitorde", 'Did you mean "monitored"'),
         ("height,", "depth,", "line 1: no column for height"),
         ("constant_mm", "constnat", 'Did you mean "constant_mm"'),
+        ("constant_mm", "Reflector const", "Did you mean|Use one of"),
         ("17.5", "1750", "fits no prism"),
         ("P2", "P" * 30_000, "longer than the limit"),
     ],
@@ -119,7 +123,8 @@ def test_angles(cell, unit):
     [
         ("2026-03-04T06:30Z", None), ("2026-03-04 07:30:00", None), ("2026/03/04 07:30", None),
         ("04.03.2026 07:30", None), ("4/3/26 7:30", "dmy"), ("03/04/2026 7:30 AM", "mdy"),
-        ("4 Mar 2026 07:30", None), ("March 4, 2026 09:30 +03:00", None), ("04-Mar-2026 06:30:00 UTC", None),
+        ("4 Mar 2026 07:30", None), ("2026-03-04 09:30 UTC+3", None), ("03.04.2026 07:30", "mdy"),
+        ("March 4, 2026 09:30 +03:00", None), ("04-Mar-2026 06:30:00 UTC", None),
     ],
 )  # fmt: skip
 def test_dates(cell, order):
@@ -130,6 +135,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it():
     questions = {
         "--angles": lambda: parse_angle("123.76", None, NumberStyle(), "--angles"),
         "--dates": lambda: parse_time("03/04/2026 07:30", UTC, None),
+        "its year": lambda: parse_time("26-02-14 07:30", UTC, None),
         "--timezone": lambda: parse_time("2026-03-04 07:30", None, None),
         "comes twice": lambda: parse_time("2026-10-25 02:30", ZoneInfo("Europe/Prague"), None),
     }

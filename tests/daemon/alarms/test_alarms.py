@@ -150,7 +150,7 @@ def test_acknowledging_clears_a_latched_alarm_and_a_rise_needs_a_new_one(tmp_pat
         "Seen it",
         pytest.approx(11, abs=0.01),
     )
-    with pytest.raises(InputError, match="No active alarm"):
+    with pytest.raises(InputError, match="No alarm matches"):
         acknowledge(site.settings, site.store, "A", "*", "Ana", None)
 
 

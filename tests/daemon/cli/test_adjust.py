@@ -160,7 +160,7 @@ def test_no_convergence_is_said(tmp_path):
     ("old", "new", "words"),
     [
         ('val="50"', 'val="NaN"', 'line 8: val="NaN" is not a finite number'),
-        ('val="50"', 'val="50" stdev="0"', "must be greater than zero"),
+        ('val="50"', 'val="50" stdev="0"', "no standard deviation above zero"),
         ("</obs>", '<cov-mat dim="3" band="1">1 2 1 0 1</cov-mat></obs>', "not positive definite"),
         ("</obs>", '<cov-mat dim="2" band="0">1 1</cov-mat></obs>', "its group has 3 values"),
         ("<gama-local ", '<!DOCTYPE a [<!ENTITY b "c">]><gama-local ', "entities are not accepted"),
@@ -170,6 +170,7 @@ def test_no_convergence_is_said(tmp_path):
             "entities are not accepted",
         ),
         ("<distance", "<distnce", 'Did you mean "distance"?'),
+        ('val="50"', 'val="50" stdv="3"', 'Did you mean "stdev"?'),
         ("</obs>", "", "not well-formed XML"),
         ('fix="xy"', 'adj="xy"', "needs a datum"),
         ('to="P" val="50"', 'to="A" val="50"', "from a point to itself"),
@@ -186,3 +187,37 @@ def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.gkf").open("wb") as file:
         file.truncate(65 << 20)
     assert "limit of 64 MiB" in here("adjust", tmp_path / "huge.gkf").refusal
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('val="50"', 'val="50" stdev="" extern="7"'),
+        ('<point id="P"', '<point id="U" fix="xyz"/><point id="A" adj="xy"/><point x="" y="" id="P"'),
+        ("</obs>", '<angle from="A" to="B" rs="P" val="59.0334"/></obs>'),
+        ('version="1.0"', 'version="1.0" encoding="utf8"'),
+        ('version="1.0"', 'version="1.0" encoding="cp-1250"'),
+    ],
+)
+def test_rarer_spellings_of_the_format(tmp_path, old, new):
+    path = write_gama(tmp_path, FIXED + SOUND_P + "<!-- é -->")
+    path.write_text(path.read_text().replace(old, new))
+    report = here("adjust", path, "--json").json
+    assert list(report["points"]) == ["P"] and not report["dropped_observations"]
+    assert [report["points"]["P"][axis] for axis in "xy"] == approx([30, 40], abs=1e-4)
+
+
+@pytest.mark.parametrize("start", ["", 'x="30" y="40"'])
+def test_a_height_from_slope_distances_alone(tmp_path, start):
+    marks = {"A": (0, 0, 0), "B": (100, 0, 9), "C": (0, 100, 4), "D": (90, 80, 15)}
+    body = "".join(
+        f'<point id="{name}" x="{x}" y="{y}" z="{z}" fix="xyz"/>' for name, (x, y, z) in marks.items()
+    )
+    body += f'<point id="P" {start} adj="xyz"/><obs from="P" from_dh="1.5">'
+    for rise, (name, (x, y, z)) in enumerate(list(marks.items())[: 3 if start else 4]):
+        body += (
+            f'<s-distance to="{name}" '
+            f'val="{math.dist((30, 40, 21.5), (x, y, z + rise)):.6f}" to_dh="{rise}"/>'
+        )
+    report = here("adjust", write_gama(tmp_path, body + "</obs>"), "--json").json
+    assert positions(report)[0] == approx([30, 40, 20], abs=1e-4)

@@ -1,5 +1,6 @@
 """`compare` against published congruence analyses, and against planted movements."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from pytest import approx
 
 from plumbwatch.processing.network.model import Kind
 from plumbwatch.processing.reduction import to_polar
+from support.gama import write_gama
 from support.networks import as_gama, monitoring_network
 from support.shared import shared, shared_json
 from support.sites import here
@@ -99,3 +101,24 @@ def test_stations_that_share_no_marks_are_compared_by_distances(tmp_path):
 
 def test_an_unknown_reference_is_refused():
     assert 'Did you mean "201"?' in here("compare", *metro(), "--references", "201x,202").refusal
+
+
+def test_marks_that_only_fixed_pillars_hold_even_after_two_metres(tmp_path):
+    pillars = {"A": (0, 0), "B": (100, 0), "C": (0, 100), "D": (90, 110)}
+
+    def survey(name, mark, slip=0.0):
+        body = "".join(f'<point id="{one}" x="{x}" y="{y}" fix="xy"/>' for one, (x, y) in pillars.items())
+        body += '<point id="M" x="30" y="40" adj="xy"/><obs from="M">'
+        for one, place in pillars.items():
+            body += f'<distance to="{one}" val="{math.dist(mark, place) + slip * (one == "D"):.6f}"/>'
+        return write_gama(tmp_path, body + "</obs>", name)
+
+    first = survey("a", (30, 40))
+    result = here("compare", first, survey("b", (32, 40.02)), "--references", "A,B,C,D", "--json").json
+    assert result["stable"] == list(pillars) and result["points"]["M"]["d_mm"][:2] == approx(
+        [2000, 20], abs=0.01
+    )
+    assert (
+        "Observation 4 of the second survey is an outlier"
+        in here("compare", first, survey("c", (30, 40), 0.05)).out
+    )

@@ -73,6 +73,7 @@ def test_nothing_is_half_imported_and_nothing_ambiguous_is_guessed(tmp_path):
     assert "--angles" in imported(site, HEAD.replace(" [gon]", "") + rows).refusal
     assert "--dates" in imported(site, HEAD + rows.replace(".03.", "/03/")).refusal
     assert "--timezone" in here("import", site.path, site.path.with_name("in.csv"), "--dates", "dmy").refusal
+    assert "target_height" in imported(site, HEAD.replace("\n", ";Pole height\n") + rows).refusal
     assert "--xy" in imported(site, "time,id,x,y,z\n2026-01-01,A,1,2,3\n").refusal
     assert "none of its points (Z9)" in imported(site, f"{HEAD}02.03.2026;09:00:00;Z9;1;99;20\n").refusal
     assert here("export", site.path).lines == []

@@ -1,5 +1,6 @@
 """Slips in a field book that would otherwise give a number."""
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -18,7 +19,7 @@ def book(tmp_path):
 
 def test_a_blunder_is_warned_of_with_its_line(book):
     lines = (EXAMPLES / "towers/three-sided.csv").read_text().splitlines()
-    slip = lines[-1].partition("-")[0] + "-00-00,,,"
+    slip = lines[-1].replace("286-00", "286-06")
     (warning,) = here(
         "tilt", book("three-sided.csv", lambda text: text.replace(lines[-1], slip)), "--json"
     ).json["warnings"]
@@ -41,3 +42,18 @@ def test_settlement_alone_is_judged_against_the_limit(book):
     assert tower["limit"]["share"] == approx(
         sum(one**2 for one in tower["foundation_tilt_change_mm"]) ** 0.5 / 20, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("is_cone", [True, False])
+def test_points_of_uneven_height_on_a_cone_and_on_stepped_cylinders(tmp_path, is_cone):
+    rows = []
+    for name, level in (("low", 5), ("high", 55)):
+        for bearing in np.linspace(2, 4.3, 9):
+            height = level + 0.3 * (bearing - 3.15)
+            at = height if is_cone else level
+            place = (4 - 0.03 * at) * np.array([np.sin(bearing), np.cos(bearing)]) + at * np.array(
+                [12e-4, -8e-4]
+            )
+            rows.append(f"{name},{place[0]:.6f},{place[1]:.6f},{height:.6f}\n")
+    (tmp_path / "shaft.csv").write_text("section,east,north,height\n" + "".join(rows))
+    assert here("tilt", tmp_path / "shaft.csv", "--json").json["tilt_mm"] == approx([60, -40], abs=0.05)

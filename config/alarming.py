@@ -28,6 +28,7 @@ from .measuring import Cron, Patterns
 # The rules that need no [[alarm]], with the cause of each.
 BUILT_IN_RULES = {
     "unseen": Cause.VISIBILITY,
+    "sight_lost": Cause.VISIBILITY,
     "reference_moved": Cause.REFERENCE,
     "datum": Cause.REFERENCE,
     "station_silent": Cause.STATION,

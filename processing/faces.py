@@ -79,7 +79,8 @@ def face_means(
     if not aimed.all():
         apart = 2 * np.abs(values[:, 2] - fit.means[target, 2])
         np.maximum.at(blunder, target, apart * ~aimed * (apart > _ANOTHER_SURFACE))
-    if (fit.size > SUSPECT_SIGMAS).any():
+    # Against the stated sigmas, since a blunder that drags the errors along also widens the spread.
+    if fit.in_sigmas.max() > SUSPECT_SIGMAS:
         fit = _robust(fit)
         # Pointings are set aside worst first, for as long as a majority is left to trust.
         while (bad := (fit.size > BLUNDER_SIGMAS) & (abs(fit.apart) * metres > SMALLEST_BLUNDER)).any():
@@ -146,13 +147,13 @@ class _Fit:
         deviation = within[:, :, -1] - within[:, :, :-1] @ self.errors
         count = self.count[target, None]
         self.apart = deviation * count / np.maximum(count - 1, 1)  # from the mean of the others
-        self._in_sigmas = np.sqrt(deviation * self.apart) / sigmas
+        self.in_sigmas = np.sqrt(deviation * self.apart) / sigmas
         self._repeated = kept & aimed & (count[:, 0] > 1)
         self._spread = np.ones(3)
-        if self._in_sigmas.max() > SUSPECT_SIGMAS and self._repeated.sum() >= 8:
+        if self.in_sigmas.max() > SUSPECT_SIGMAS and self._repeated.sum() >= 8:
             # An instrument that is noisier than stated is no reason to reject its readings.
-            self._spread = np.maximum(1.4826 * np.median(self._in_sigmas[self._repeated], axis=0), 1)
-        self.size = self._in_sigmas / self._spread
+            self._spread = np.maximum(1.4826 * np.median(self.in_sigmas[self._repeated], axis=0), 1)
+        self.size = self.in_sigmas / self._spread
 
     def mean_sigmas(self) -> np.ndarray:
         effects = self._mean_effects[:, :, :-1]
@@ -163,7 +164,7 @@ class _Fit:
         share = (count - 1) / count * self._repeated[:, None] * (self.size <= SUSPECT_SIGMAS)
         spent = 1 - np.diag(self._cofactors)
         freedom = share.sum(axis=0) - [spent.sum() - spent[3], spent[3], 0]
-        return np.column_stack([(self._in_sigmas**2 * share).sum(axis=0), np.maximum(freedom, 0)])
+        return np.column_stack([(self.in_sigmas**2 * share).sum(axis=0), np.maximum(freedom, 0)])
 
 
 def _robust(fit: _Fit) -> _Fit:

@@ -106,7 +106,7 @@ def _before_adjusting(site: Site, memory: Memory, reduced: list[Sights]) -> Memo
             history = stations.get(sights.station.name, StationHistory())
             if sights.faces.axis_errors is not None:
                 history = replace(history, axis_errors=sights.faces.axis_errors)
-            stations[sights.station.name] = history.with_row("faces", sights.faces.scatter)
+            stations[sights.station.name] = history.with_faces(sights.faces.scatter)
     weather_known = memory.weather_known
     if not memory.baseline.used[:, 0].any():
         weather_known = all(_has_weather(one) for one in reduced if one.targets)
@@ -211,8 +211,7 @@ def _settle(
     )
     misfit = Estimate(positions - memory.baseline.position, movement.displacement_covariance.blocks[:marks])
     watch = watched(memory.watch, placed.verdict, misfit, np.asarray(memory.baseline.complete.any(axis=1)))
-    latest = np.where(np.isnan(positions), memory.latest, positions)
-    return movement, replace(memory, baseline=baseline, watch=watch, latest=latest)
+    return movement, replace(memory.found_at(positions), baseline=baseline, watch=watch)
 
 
 def _learn(site: Site, memory: Memory, cycle: Cycle, findings: Findings, views: _Views) -> Memory:

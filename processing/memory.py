@@ -15,7 +15,7 @@ from .deformation.trend import Series
 from .rounds import Vector
 from .site import Site
 
-_ANOTHER_PLACE = 0.1  # metres
+_JUMP, _ANOTHER_PLACE = 0.05, 0.1  # metres
 
 ByMark = TypeVar("ByMark", Baseline, Watch, Recall, Series)
 
@@ -64,6 +64,7 @@ class Memory:
     watch: Watch = field(default_factory=lambda: Watch.blank(0))
     recall: Recall = field(default_factory=lambda: Recall.blank(0))
     series: Series = field(default_factory=lambda: Series.blank(0))
+    left: dict[str, Vector] = field(default_factory=dict)  # where those that jumped stood before
     weather_known: bool = False  # whether the baseline's scale is the true one
     withheld: bool = False
     stations: dict[str, StationHistory] = field(default_factory=dict)
@@ -80,7 +81,12 @@ class Memory:
         for name, before in zip(self.marks, self.given, strict=False):
             if name in site.index and math.dist(before, site.given[site.index[name]]) > _ANOTHER_PLACE:
                 memory.latest[site.index[name]] = np.nan
-        return replace(memory, given=site.given)
+        left = {
+            name: at
+            for name, at in self.left.items()
+            if not np.isnan(memory.latest[memory.marks.index(name), 0])
+        }
+        return replace(memory, given=site.given, left=left)
 
     def positions(self, site: Site) -> np.ndarray:
         """Where each mark was last found; until then, where the files put it."""
@@ -88,6 +94,15 @@ class Memory:
         own = positions[: len(site.marks)]
         np.copyto(own, site.given, where=np.isnan(own))
         return positions
+
+    def found_at(self, positions: np.ndarray) -> "Memory":
+        """A jump may be a stray reflector caught while the prism was hidden, so its old place is kept."""
+        left = dict(self.left)
+        for row in np.flatnonzero(np.linalg.norm(positions - self.latest, axis=1) > _JUMP):
+            name, (east, north, height) = self.marks[row], self.latest[row].tolist()
+            if math.dist(left.setdefault(name, (east, north, height)), positions[row]) < _JUMP:
+                del left[name]
+        return replace(self, latest=np.where(np.isnan(positions), self.latest, positions), left=left)
 
     def after(self, act: Act, held: dict[str, tuple[np.ndarray, np.ndarray]]) -> "Memory":
         """`held` has the displacement and covariance that each carried point goes on from."""
@@ -110,8 +125,14 @@ class Memory:
             {name: mean for name, mean in means.items() if name not in act.points}
             for means in (self.antennas, self.inclinometers)
         )
+        left = {name: at for name, at in self.left.items() if name not in act.points}
         return replace(
-            memory, latest=self.latest, stations=stations, antennas=antennas, inclinometers=inclinometers
+            memory,
+            latest=self.latest,
+            left=left,
+            stations=stations,
+            antennas=antennas,
+            inclinometers=inclinometers,
         )
 
     def _rearranged(self, marks: tuple[str, ...], forget: tuple[str, ...]) -> "Memory":

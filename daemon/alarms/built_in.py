@@ -12,6 +12,7 @@ from ...config.settings import Settings
 from ...drivers.control import STOPPED
 from ...processing.deformation.references import CONFIRM
 from ...processing.document import Document
+from ...processing.errors import listing
 from .lifecycle import Alarms
 from .model import Alarm, Finding, Key
 from .rules import CANNOT_TELL, rule_findings
@@ -58,9 +59,9 @@ def step_with(
 
 
 def is_defined(settings: Settings, alarm: Alarm) -> bool:
-    if alarm.rule in ("unseen", "reference_moved"):
+    if alarm.rule in ("unseen", "sight_lost", "reference_moved"):
         row = settings.site.index.get(alarm.subject)
-        return row is not None and (alarm.rule == "unseen" or bool(settings.site.is_reference[row]))
+        return row is not None and (alarm.rule != "reference_moved" or bool(settings.site.is_reference[row]))
     if alarm.rule == "sensor":
         return any(sensor.id == alarm.subject for sensor in settings.file.sensor)
     if alarm.rule in BUILT_IN_RULES:
@@ -76,6 +77,15 @@ def _point_findings(settings: Settings, epoch: Document, tracked: Container[Key]
         if point["status"] == "ok":
             if ("unseen", name) in tracked:
                 yield built_in("unseen", name, None)
+            # A station with a fault has an alarm of its own.
+            lost = [
+                one for one in point.get("lost_sights", ()) if not epoch["stations"].get(one, {}).get("fault")
+            ]
+            if lost or ("sight_lost", name) in tracked:
+                words = f"not seen from {listing(lost)}, though other stations see it" if lost else None
+                yield built_in(
+                    "sight_lost", name, words, Level.NOTICE, confirm=settings.file.alarms.unseen_cycles
+                )
         elif not (is_frameless and point["status"] == "rejected") and not (
             is_cut_short and point.get("skipped")
         ):

@@ -13,6 +13,7 @@ from .rules import CANNOT_TELL
 _MOST_LINES = 8
 _HEADLINES = {
     "unseen": "not seen",
+    "sight_lost": "a sight lost",
     "reference_moved": "reference moved",
     "datum": "too few stable references",
     "station_silent": "silent",

@@ -9,6 +9,7 @@ from ...config.measuring import CycleTable, StationTable
 from ...config.settings import Settings, matching
 from ...processing.memory import Memory
 from ...processing.pose import Pose
+from ...processing.rounds import Vector
 from ...processing.site import Point, Role, Station, Target
 from ...processing.units import MM
 
@@ -49,6 +50,7 @@ class Plan:
     expected: dict[str, np.ndarray]  # of every point of the site
     prisms: tuple[str, ...]  # all that the aiming could catch
     largest_jump: float
+    left: dict[str, Vector]  # where prisms stood before a jump; they are looked for there first
 
 
 def order_of(settings: Settings, table: CycleTable) -> Order:
@@ -91,7 +93,7 @@ def plan_round(settings: Settings, table: StationTable, memory: Memory, order: O
         tuple(point for point in asked if point not in anchors),
         dict(zip(site.marks, positions, strict=True)),
         tuple(point.name for point in site.points if point.target == Target.PRISM),
-        table.largest_jump_mm * MM,
+        table.largest_jump_mm * MM, memory.left,
     )  # fmt: skip
 
 

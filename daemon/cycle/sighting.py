@@ -164,7 +164,10 @@ class Sighting:
 
     def _aim(self, one: _Sought, face: int, *, widely: bool) -> Aim:
         is_surface = one.point.target == Target.SURFACE
-        direction, zenith, distance = self._pose.sights(self._expected([one]))[0]
+        place = self._plan.expected[one.point.name]
+        if not is_surface and (one.crowded or not widely):
+            place = self._plan.left.get(one.point.name, place)
+        direction, zenith, distance = self._pose.sights(np.array([place]))[0]
         if one.sound(1) and not is_surface:
             direction, zenith = one.sound(1)[-1][1:3]
         if face == 2:

@@ -50,7 +50,9 @@ class Client:
     def wake(self, *, was_open: bool, patience: float | None = None) -> None:
         """Asks until the instrument answers in step, reopening the port with back-off."""
         if patience is None:
-            patience = min(BOOT, 10 + 2 * self._longest_wait) if self._longest_wait else BOOT
+            longest = self._longest_wait or BOOT
+            # One that has answered before may well be restarting; any other is more likely not there.
+            patience = min(BOOT, 3 + longest if self.checksums is None else 10 + 2 * longest)
         started, pause, unanswered = time.monotonic(), 0.1, 0
         while True:
             try:

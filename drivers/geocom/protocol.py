@@ -11,7 +11,7 @@ LAST_ID = 32_767  # larger ones come back negative
 
 Value = float | str
 
-_REPLY = re.compile(rb"R1P,(\d{1,5}),(-?\d{1,5})(?:,(\d{1,5}))?:(\d{1,5})((?:,[ -~]*)?)")
+_REPLY = re.compile(rb"R1P,(\d{1,5}),(-?\d{1,5})(?:,(\d{1,5}))?:(\d{0,5})((?:,[ -~]*)?)")
 _VALUE = re.compile(
     r""",(?:"((?:[^"\\]|\\.)*)"|'([0-9a-fA-F]{2})'|0x([0-9a-fA-F]{1,8})|([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?))(?=,|$)"""
 )
@@ -29,6 +29,8 @@ class Rpc(IntEnum):
     TMC_SetAngSwitch = 2016
     TMC_SetEdmMode = 2020
     TMC_GetPrismCorr = 2023
+    TMC_SetPrismCorr = 2024
+    TMC_SetAtmCorr = 2028
     TMC_GetSimpleMea = 2108
     TMC_GetSlopeDistCorr = 2126
     TMC_SetAtmPpm = 2148
@@ -80,6 +82,8 @@ def parse_reply(line: bytes) -> Reply | None:
     if start < 0 or is_sign_on(line) or not (match := _REPLY.fullmatch(line[start:].rstrip())):
         return None
     link_code, transaction, crc, code, rest = match.groups()
+    if not (code or int(link_code)):  # only a failure of the link leaves the procedure's code out
+        return None
     if crc and int(crc) != crc16(b"%%R1P,%s,%s:%s%s" % (link_code, transaction, code, rest)):
         return None
     text, values, position = rest.decode(), list[Value](), 0

@@ -20,6 +20,8 @@ _ATTEMPTS = 4  # at one pointing; the last failure ends the round or gives up th
 _MOVING, _SEARCHING, _RANGING = 60.0, 90.0, 15.0  # seconds
 _CLEAR, _MEASURE, _AUTOMATIC_INCLINE = 3, 1, 1
 _PRISM_STANDARD, _REFLECTORLESS, _PRISM_PRECISE = 2, 5, 13  # on a TPS1000, 2 is its fast mode
+_STANDARD_AIR = 658e-9, 1013.25, 12.0, 8.3  # wavelength, hPa, dry and wet bulb: it gives 0 ppm
+_ESSENTIAL = (Rpc.AUT_MakePositioning, Rpc.TMC_DoMeasure, Rpc.TMC_GetSimpleMea)
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
@@ -55,6 +57,8 @@ class _RefusedError(Exception):
     def __init__(self, rpc: Rpc, code: int) -> None:
         self.action, self.words = codes.meaning(code)
         self.code = code
+        if self.action == Action.UNSUPPORTED and rpc in _ESSENTIAL and code in (5, 3081):
+            self.action, self.words = Action.FAULT, f"the instrument lacks {rpc.name}, and cannot be driven"
         super().__init__(f"{rpc.name}: {self.words}")
 
 
@@ -63,8 +67,8 @@ class TotalStation:
         self._table, self.client = table, Client(link, table.timeout)
         self._in_step = self._initialised = self._was_open = False
         self._reflectorless = self._narrow = False
-        self._corrections: tuple[float, float] = (0.0, 0.0)
-        self._tells_corrections = True
+        self._corrections: tuple[float, ...] = (0.0, 0.0)
+        self._lacking: set[Rpc] = set()
         self._window = table.search_deg * DEGREE, table.search_deg * DEGREE
         self.serial_number: int | None = None
 
@@ -160,6 +164,7 @@ class TotalStation:
             raise
 
     def _initialise(self) -> None:
+        self._lacking.clear()
         self._check_serial_number()
         self._optional(Rpc.COM_SetDoublePrecision, 15)
         self._optional(Rpc.SUP_SetConfig, 0, 0, 900_000)  # never fall asleep
@@ -170,7 +175,8 @@ class TotalStation:
         self._optional(Rpc.AUT_SetTimeout, 15.0, 15.0)
         self._optional(Rpc.AUT_SetUserSpiral, *self._window)
         self._optional(Rpc.BAP_SetRedATRFov, 0)
-        self._optional(Rpc.TMC_SetAtmPpm, 0.0)
+        if not self._optional(Rpc.TMC_SetAtmPpm, 0.0):
+            self._optional(Rpc.TMC_SetAtmCorr, *_STANDARD_AIR)
         self._optional(Rpc.TMC_SetGeoPpm, 0, 1.0, 0.0, 0.0, 0.0)
         self._narrow = False
         self._set_target(reflectorless=False)
@@ -204,17 +210,24 @@ class TotalStation:
             if not (self._table.precise and self._optional(Rpc.TMC_SetEdmMode, _PRISM_PRECISE)):
                 self._optional(Rpc.TMC_SetEdmMode, _PRISM_STANDARD)
             self._optional(Rpc.BAP_SetPrismType, 0)  # constant zero: ours are added afterwards
+            self._optional(Rpc.TMC_SetPrismCorr, 0.0)
         # Whatever could not be set to zero is read back, and taken out of each distance.
-        reply = self._optional(Rpc.TMC_GetSlopeDistCorr)
-        self._tells_corrections = reply is not None
-        replies = (
-            [reply] if reply else [self._optional(Rpc.TMC_GetAtmPpm), self._optional(Rpc.TMC_GetPrismCorr)]
-        )
-        ppm, constant = (
-            value for one in replies for value in (_numbers(one, 3 - len(replies)) if one else [0.0])
-        )
-        self._corrections, self._reflectorless = (ppm, constant), reflectorless
+        self._corrections, self._reflectorless = self._read_corrections(), reflectorless
         self._initialised = was_initialised
+
+    def _read_corrections(self) -> tuple[float, ...]:
+        """The ppm and the constant that it puts into a distance; zero for what it cannot tell."""
+
+        def ask(rpc: Rpc, count: int) -> tuple[float, ...] | None:
+            if rpc not in self._lacking and (reply := self._optional(rpc)):
+                return _numbers(reply, count)
+            self._lacking.add(rpc)
+            return None
+
+        return ask(Rpc.TMC_GetSlopeDistCorr, 2) or (
+            *(ask(Rpc.TMC_GetAtmPpm, 1) or (0.0,)),
+            *(ask(Rpc.TMC_GetPrismCorr, 1) or (0.0,)),
+        )
 
     def _select(self, reflectorless: bool, *, narrow: bool) -> None:
         if reflectorless != self._reflectorless:
@@ -237,7 +250,8 @@ class TotalStation:
         return pointing
 
     def _centre(self, window: tuple[float, float]) -> None:
-        self._require(Rpc.AUT_FineAdjust, *map(float, window), 0, wait=_SEARCHING)
+        if not self._optional(Rpc.AUT_FineAdjust, *map(float, window), 0, wait=_SEARCHING):
+            self._require(Rpc.AUT_FineAdjust, *self._window, 0, wait=_SEARCHING)  # it may limit the window
 
     def _range(self) -> Pointing:
         self._require(Rpc.TMC_DoMeasure, _MEASURE, _AUTOMATIC_INCLINE, wait=_RANGING)
@@ -257,10 +271,7 @@ class TotalStation:
         if not (abs(direction) < 6.3 and 0 < zenith < math.tau and 0 < distance < 20_000):
             raise LineError("the reading is impossible")
         # An instrument can restart without a word, and come back with its old corrections.
-        if (
-            self._tells_corrections
-            and _numbers(self._require(Rpc.TMC_GetSlopeDistCorr), 2) != self._corrections
-        ):
+        if self._read_corrections() != self._corrections:
             raise LineError("the instrument's distance corrections have changed")
         ppm, constant = self._corrections
         return Pointing(

@@ -11,6 +11,7 @@ from ..units import PPM
 
 LONG, SHORT = 200, 12  # epochs remembered, and the few that catch a sudden change
 _FALSE_ALARM = 1e-3
+_MOST_AT_ONCE = 25.0
 
 # Prior sigmas of scale and of the refraction coefficient.
 _UNKNOWN_AIR = np.array([50 * PPM, 2.0])
@@ -37,6 +38,12 @@ class StationHistory:
 
     def with_row(self, name: str, row: np.ndarray) -> "StationHistory":
         return replace(self, **{name: np.concatenate([row[None], getattr(self, name)[: LONG - 1]])})
+
+    def with_faces(self, scatter: np.ndarray) -> "StationHistory":
+        """No one round can raise the variances by much; noise that lasts soon does."""
+        squares, freedom = scatter.T
+        most = _MOST_AT_ONCE * self.factors() * np.maximum(freedom, 1)
+        return self.with_row("faces", np.column_stack([np.minimum(squares, most), freedom]))
 
     def factors(self, *, lasting: bool = False) -> np.ndarray:
         """Variances against the stated ones: more than 1 only where the evidence is clear."""

@@ -167,3 +167,17 @@ def test_a_dead_station_delays_the_epoch_only_to_the_deadline(make_rig):
     assert epoch["stations"]["S2"]["status"] == "silent"
     assert list(epoch["points"]["A"]["lost_sights"]) == ["S2"]
     assert alarms_of(epoch) == {("station_silent", "S2"): "warning"}
+
+
+def test_an_old_firmware_that_restarts_without_a_word_leaves_no_stale_constant(rig):
+    rig.instrument.lacking |= {2126, 17008}
+    rig.measure(3)
+    rig.face.faults.append(Fault(Trouble.SILENT_REBOOT, 2008, after=12))
+    restart = rig.instrument.restart
+    rig.instrument.restart = lambda: restart() or rig.instrument.settings.update({18005: (1,)})
+    assert abs(shifts(rig.measure())).max() < 0.05
+
+
+def test_an_instrument_that_cannot_give_a_reading_is_a_fault_and_no_hidden_prisms(rig):
+    rig.instrument.lacking.add(2108)
+    assert rig.measure() is None and "lacks TMC_GetSimpleMea" in rig.outcome.faults[0]

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 from plumbwatch.daemon.cycle.plan import Order
+from plumbwatch.daemon.opening import open_site
 from plumbwatch.drivers.simulator.face import Fault
 from plumbwatch.drivers.simulator.surfaces import Shaft
 from plumbwatch.drivers.simulator.world import SECOND
@@ -199,3 +200,39 @@ def test_a_prism_that_the_points_file_puts_somewhere_else_is_looked_for_there(ri
     here("baseline", rig.path, "--new", "--point", "A,B", "--reason", "Moved to the new pier")
     epoch = here("measure", rig.path, "--count", 3, "--json").lines[-1]
     assert epoch["points"]["A"]["displacement_mm"] == approx([0, 0, 0], abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["A", "B", "U3", "R1"])
+def test_a_prism_that_steps_between_the_faces_is_measured_again_and_spoils_no_sigma(rig, name):
+    rig.measure(3)
+    respond, pointings = rig.face.respond, iter(range(10**6))
+
+    def stepping(line):
+        if line.startswith(b"%R1Q,9027") and next(pointings) == 13:
+            rig.world.move(name, [30 * MM, 25 * MM, 0])
+        return respond(line)
+
+    rig.face.respond = stepping
+    epoch = rig.measure()
+    assert epoch["stations"]["S1"]["variance_factors"] == [1, 1, 1]
+    assert shifts(epoch, [name])[0] == approx([30, 25, 0], abs=0.05)
+
+
+def test_a_stray_reflector_caught_once_does_not_keep_the_name(make_rig):
+    rig = make_rig(points=POINTS + "X,monitored,178.3,531.25,21.0,17.5,\n")
+    rig.path.with_name("points.csv").write_text(POINTS)
+    rig.settings = open_site(rig.path)
+    rig.measure(3)
+    rig.world.hidden.add("A")
+    assert shifts(rig.measure(), ["A"])[0] == approx([300, 250, 0], abs=0.1)
+    rig.world.hidden.clear()
+    epoch = rig.measure()
+    assert abs(shifts(epoch)).max() < 0.05 and not epoch["alarms"]
+
+
+def test_a_sight_lost_from_one_of_two_stations_is_reported(make_rig):
+    rig = make_rig(stations=("S1", "S2"))
+    rig.faces["S2"].instrument.world = replace(rig.world, hidden={"A"})
+    epoch = rig.measure(3)
+    assert (epoch["points"]["A"]["status"], list(epoch["points"]["A"]["lost_sights"])) == ("ok", ["S2"])
+    assert alarms_of(epoch) == {("sight_lost", "A"): "notice"}

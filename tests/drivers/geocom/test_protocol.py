@@ -43,7 +43,8 @@ def test_real_replies(captured):
     assert parse_reply(checked).has_checksum and parse_reply(checked.replace(b":0", b":1")) is None
 
 
-def test_a_request():
+def test_a_request_and_a_bare_failure_of_the_link():
+    assert parse_reply(b"%R1P,3081,7:").code == 3081 and parse_reply(b"%R1P,0,7:") is None
     assert (
         request_line(9027, 7, (1.5, 1e-9, 0), checksum=False)
         == b"\n%R1Q,9027,7:1.500000000000,0.000000001000,0\r\n"

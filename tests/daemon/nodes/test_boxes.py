@@ -75,7 +75,9 @@ def test_rounds_that_the_broker_dropped_are_asked_for_and_their_epochs_solved_ag
 
         epochs = eventually(caught_up)
     assert [one.stop() for one in (east, west, hub)] == [0, 0, 0]
-    assert max(shifts(epoch, ["A"])[0, 2] for epoch in epochs) == approx(9, abs=0.05)
+    # If it moved between the two stations' sights, that one epoch rejects it.
+    seen = [epoch for epoch in epochs if epoch["points"]["A"]["status"] == "ok"]
+    assert max(shifts(epoch, ["A"])[0, 2] for epoch in seen) == approx(9, abs=0.05)
     assert not [title for title in webhook.titles[told:] if "movement" in title]
     numbers = [epoch["epoch"] for epoch in here("export", rig.path).lines]
     assert numbers == list(range(1, len(numbers) + 1))

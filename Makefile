@@ -1,6 +1,8 @@
 # Each target does its own set-up, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# One more than the processors, since many tests wait for a port or a server.
+WORKERS ?= $(shell expr $$(nproc) + 1)
 SERVERS := mosquitto influxdb victoria-metrics chromium systemd openssl
 
 .PHONY: demo test lint benchmarks servers clean
@@ -9,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/plumbwatch demo
 
 test: .venv/installed-test servers
-	$(BIN)/pytest -n logical --maxprocesses 8 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --maxprocesses 8 --dist worksteal $(ARGS)
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ from .run import Running, own_store, run
 from .web.guard import hashed, is_loopback
 
 _SPEED = 40  # times a real instrument's
+_HISTORY_STEP_HOURS = 2  # enough to show the sun's swing; the user waits for each
 
 
 def run_demo(folder: Path, listen: str | None, keys: dict[Place, object], say: Callable[[str], None]) -> None:
@@ -56,7 +57,7 @@ def run_demo(folder: Path, listen: str | None, keys: dict[Place, object], say: C
 
 
 def fast_forward(settings: Settings) -> World:
-    """Hourly cycles up to now, through the same pipeline as live ones. Returns their world."""
+    """Cycles up to now, through the same pipeline as live ones. Returns their world."""
     now = datetime.now(UTC).replace(microsecond=0) - timedelta(seconds=5)
     with own_store(settings, "demo") as store:
         first = next(store.record.rows(), None)
@@ -65,7 +66,7 @@ def fast_forward(settings: Settings) -> World:
         logging.disable(logging.WARNING)
         try:
             with store.transaction():
-                for hour in range(0 if first else 24 * HISTORY_DAYS + 1):
+                for hour in range(0, 0 if first else 24 * HISTORY_DAYS + 1, _HISTORY_STEP_HOURS):
                     moment = start + timedelta(hours=hour)
                     pipeline.record(Cycle(moment, (world.round("TS1", moment, with_weather=True),)))
                     pipeline.settle()

@@ -78,6 +78,6 @@ def test_the_demo_runs_from_an_install(repository, tmp_path, source):
         start=[python, "-I", packages / "bin/plumbwatch"],
     )
     try:
-        assert eventually(lambda: demo.get("/api/state"), 90)["epoch"] > 336
+        assert eventually(lambda: demo.get("/api/state"), 90)["epoch"] > 14 * 12
     finally:
         assert demo.stop() == 0

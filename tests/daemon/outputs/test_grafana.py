@@ -52,7 +52,7 @@ def test_the_demo_fills_every_panel_variable_and_annotation(tmp_path, influxdb, 
     finally:
         assert demo.stop() == 0
     assert "simulation" in demo.log and f"http://127.0.0.1:{port}/" in demo.log
-    assert live["epoch"] > 336 and live["stations"]["TS1"]["weather"]
+    assert live["epoch"] > 14 * 12 and live["stations"]["TS1"]["weather"]
     assert {alarm["subject"] for alarm in live["alarms"] if alarm["cause"] == "object"} >= {"W3", "W4", "W5"}
     assert {alarm["cause"] for alarm in live["alarms"]} == {"object"}
     for epoch in plumbwatch("export", tmp_path / "demo").lines[::20]:

@@ -293,6 +293,8 @@ def test_axes_convergence_settlement_and_distortion(tmp_path):
 
 
 def test_a_distances_sigma_matches_its_scatter(tmp_path):
-    pairs = [Bench(tmp_path, noise=1, seed=seed).epoch(4)["distances"]["AB"] for seed in range(120)]
+    features = '[[distance]]\nid = "AB"\nbetween = ["A", "B"]\n[baseline]\nepochs = 1\n'
+    sites = (Bench(tmp_path, features=features, noise=1, seed=seed) for seed in range(120))
+    pairs = [site.epoch(2)["distances"]["AB"] for site in sites]
     for name in ("change", "differential_settlement"):
         assert np.std([one[f"{name}_mm"] for one in pairs]) == approx(pairs[0][f"{name}_sigma_mm"], rel=0.17)

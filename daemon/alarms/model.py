@@ -54,8 +54,14 @@ class Alarm:
         return self.rule, self.subject
 
     @property
+    def words(self) -> str:
+        """The message names the highest limit passed, which may be above the level reached so far."""
+        is_climbing = self.level and self.rising
+        return f"{self.message}; not yet confirmed as {self.rising[-1]!s}" if is_climbing else self.message
+
+    @property
     def sentence(self) -> str:
-        return self.message if self.message.endswith((".", "?")) else f"{self.message}."
+        return self.words if self.words.endswith((".", "?")) else f"{self.words}."
 
     @property
     def is_idle(self) -> bool:
@@ -80,7 +86,7 @@ class Alarm:
             "acknowledged_by": self.acknowledged_by,
             "hidden": self.hidden,
         }
-        return self.brief() | more | {"message": self.message, "values": self.values}
+        return self.brief() | more | {"message": self.words, "values": self.values}
 
 
 class Change(StrEnum):

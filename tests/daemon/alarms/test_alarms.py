@@ -270,3 +270,11 @@ def test_an_alarm_whose_rule_has_gone_is_cleared(tmp_path):
     levels(site, 6, 6)
     site.edit("site.toml", 'id = "r"', 'id = "s"')
     assert alarms_of(site.epoch(2)) == {("s", "A"): "warning"}
+
+
+def test_an_alarm_says_when_a_higher_level_still_waits_for_confirmation(tmp_path):
+    site = watched(tmp_path, rule())
+    assert levels(site, 4, 4, 6) == "-nn"
+    assert site.store.alarms.load().active()[0].entry()["message"].endswith("not yet confirmed as warning")
+    assert levels(site, 6) == "w"
+    assert "not yet" not in site.store.alarms.load().active()[0].entry()["message"]

@@ -1,7 +1,7 @@
 """The alarms that need no rule: sights, references, stations and the clock."""
 
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from datetime import datetime
 from typing import Any
 
@@ -37,7 +37,7 @@ def step_epoch(alarms: Alarms, settings: Settings, epoch: Document) -> None:
     findings = [
         *station_findings(settings, epoch["stations"]),
         *_point_findings(settings, epoch, alarms.by_key),
-        *_frame_findings(settings, epoch),
+        *_frame_findings(settings, epoch, alarms.by_key),
         *rule_findings(settings, epoch, alarms.by_key),
     ]
     step_with(alarms, settings, findings, datetime.fromisoformat(epoch["time"]), epoch["epoch"])
@@ -114,7 +114,7 @@ def _reference_finding(name: str, point: Document, confirmed: list[str]) -> Find
     )
 
 
-def _frame_findings(settings: Settings, epoch: Document) -> Iterator[Finding]:
+def _frame_findings(settings: Settings, epoch: Document, alarms: Mapping[Key, Alarm]) -> Iterator[Finding]:
     datum, site = epoch["datum"], settings.site
     yield built_in("adjustment", site.name, datum["reason"] if datum["state"] == "failed" else None)
     yield built_in("clock", site.name, epoch["clock_doubt"])
@@ -126,7 +126,10 @@ def _frame_findings(settings: Settings, epoch: Document) -> Iterator[Finding]:
         # A site that has only two references was told so when it was checked.
         by_design = len(datum["stable"]) == site.is_reference.sum()
         trouble = None if by_design else datum["reason"]
-        yield built_in("datum", site.name, trouble, confirm=1 if datum["confirmed"] else CONFIRM + 1)
+        # One epoch's weakness is often chance, unless it comes with a reference that is named just now.
+        before = (alarms.get(("reference_moved", name)) for name in datum["confirmed"])
+        is_news = any(not one or one.level != Level.WARNING for one in before)
+        yield built_in("datum", site.name, trouble, confirm=1 if is_news else CONFIRM + 1)
 
 
 def station_findings(settings: Settings, stations: Document) -> Iterator[Finding]:

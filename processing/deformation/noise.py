@@ -11,6 +11,7 @@ from ..units import PPM
 
 LONG, SHORT = 200, 12  # epochs remembered, and the few that catch a sudden change
 _FALSE_ALARM = 1e-3
+_SHORT_FALSE_ALARM = 1e-5  # a year holds hundreds of short windows
 _MOST_AT_ONCE = 25.0
 
 # Prior sigmas of scale and of the refraction coefficient.
@@ -48,10 +49,11 @@ class StationHistory:
     def factors(self, *, lasting: bool = False) -> np.ndarray:
         """Variances against the stated ones: more than 1 only where the evidence is clear."""
         factors = [1.0, 1.0, 1.0]
+        windows = [(LONG, _FALSE_ALARM)] + [(SHORT, _SHORT_FALSE_ALARM)] * (not lasting)
         for rows in (self.faces, self.references):
-            for window in (LONG,) if lasting else (LONG, SHORT):
+            for window, false_alarm in windows:
                 for kind, (squares, freedom) in enumerate(rows[:window].sum(axis=0).tolist()):
-                    if freedom >= 2 and squares / factors[kind] > _limit(freedom):
+                    if freedom >= 2 and squares / factors[kind] > _limit(freedom, false_alarm):
                         factors[kind] = squares / freedom
         return np.array(factors)
 
@@ -71,9 +73,9 @@ class StationHistory:
         return sigmas
 
 
-def _limit(freedom: float) -> float:
+def _limit(freedom: float, false_alarm: float = _FALSE_ALARM) -> float:
     whole = round(freedom) if freedom < 100 else round(freedom, -1)  # keeps the cache small
-    return chi_square_limit(whole, _FALSE_ALARM) * freedom / whole
+    return chi_square_limit(whole, false_alarm) * freedom / whole
 
 
 def _excess_sigma(estimates: np.ndarray, variances: np.ndarray) -> float:

@@ -254,6 +254,16 @@ def test_a_moved_reference_and_a_moved_station_alarm_with_their_own_causes(tmp_p
     assert alarms_of(site.epoch(4), "reference")[("datum", "yard")] == "critical"
 
 
+def test_a_reference_that_moved_long_ago_does_not_make_one_weak_epoch_an_alarm(tmp_path):
+    site = watched(tmp_path, rule())
+    site.world.move("R3", [0, 9 * MM, 0])
+    site.epochs(3)
+    site.world.hidden = {"R1", "R4"}
+    epochs = site.epochs(3)
+    assert [one["datum"]["state"] for one in epochs] == ["weak"] * 3
+    assert [("datum", "yard") in alarms_of(one) for one in epochs] == [False, False, True]
+
+
 def test_a_cycle_that_cannot_be_solved_is_an_alarm_and_blocks_nothing(tmp_path):
     site = watched(tmp_path, rule())
     (round_,) = site.cycle().rounds

@@ -8,6 +8,7 @@ from pytest import approx
 
 from plumbwatch.drivers.simulator.world import SECOND
 from plumbwatch.processing.atmosphere import Weather
+from plumbwatch.processing.deformation.noise import StationHistory
 from plumbwatch.processing.estimate import Estimate
 from plumbwatch.processing.rounds import Cycle
 from support.sites import MM, POINTS, Bench, shifts
@@ -249,6 +250,21 @@ def test_the_95_percent_regions_hold_95_percent(tmp_path, stations):
 
 def test_the_regions_stay_honest_on_a_site_three_times_noisier_than_stated(tmp_path):
     assert 0.92 < coverage(tmp_path, 30, 12, skip=4, noise=3) < 0.98
+
+
+def test_a_year_of_steady_noise_keeps_the_sigmas_steady_while_a_rough_night_raises_them():
+    random, history, sudden = np.random.default_rng(3), StationHistory(), 0
+
+    def row(factor):
+        return np.column_stack([factor * random.chisquare(5, 3), [5] * 3])
+
+    for _ in range(8760):
+        history = history.with_row("references", row(1))
+        sudden += (history.factors() > history.factors(lasting=True)).any()
+    assert sudden <= 2
+    for _ in range(6):
+        history = history.with_row("references", row(9))
+    assert history.factors().min() > 3
 
 
 def test_noise_that_both_faces_share_is_learned_from_the_references(tmp_path):

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from plumbwatch.daemon.cli.tuning import tune_process
+from plumbwatch.daemon.tuning import tune_process
 
 tune_process()  # as the command does, and before numpy is loaded
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

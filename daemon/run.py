@@ -25,8 +25,10 @@ from .store import Store
 from .store.backup import backup_folder, mark_damaged, open_or_recover
 from .store.database import DamagedStoreError, is_damage
 from .store.lock import DAEMON, site_lock
+from .tuning import release_memory
 
 _TICK = 0.2
+_RELEASE_EVERY = 60.0
 
 log = logging.getLogger(__name__)
 
@@ -140,6 +142,7 @@ def _serve(
         store.requests.clear()
     service, coming = start(settings, is_first=True), None
     patience, next_ping = systemd.watchdog_seconds(), 0.0
+    next_release = time.monotonic() + _RELEASE_EVERY
     try:
         note_settings(None)
         systemd.notify("READY=1")
@@ -150,6 +153,9 @@ def _serve(
             if patience and time.monotonic() >= next_ping and not service.hung_worker(patience):
                 next_ping = time.monotonic() + patience / 4
                 systemd.notify("WATCHDOG=1")
+            if time.monotonic() >= next_release:
+                next_release = time.monotonic() + _RELEASE_EVERY
+                release_memory()
             if reload.is_set():
                 reload.clear()
                 try:

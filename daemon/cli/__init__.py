@@ -8,9 +8,9 @@ import typer
 
 from ... import __version__
 from ...processing.errors import PlumbwatchError
+from ..tuning import tune_process
 from . import files, methods, operating, running, setting_up, surveys
 from .console import start_logging
-from .tuning import tune_process
 
 app = typer.Typer(
     add_completion=False,

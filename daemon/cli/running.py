@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from ..tuning import defer_numpy_tools
 from .arguments import Json, Node, Site, TracePath, parsed, trace_to
 from .console import print_json, say
-from .tuning import defer_numpy_tools
 
 
 def run(site: Site, trace: TracePath = None, node: Node = None) -> None:

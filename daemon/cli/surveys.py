@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ... import __version__
+from ..tuning import defer_numpy_tools
 from .arguments import Json, about, numbers, words_of
 from .console import show
-from .tuning import defer_numpy_tools
 
 SurveyFile = Annotated[Path, Argument(metavar="FILE", help="gama-local XML, or Leica GSI.")]
 Sigmas = Annotated[

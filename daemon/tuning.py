@@ -1,4 +1,4 @@
-"""How the command's own process is set up for speed. A program that imports Plumbwatch is left alone."""
+"""The speed and memory of the command's own process. A program that imports Plumbwatch is left alone."""
 
 import atexit
 import gc
@@ -13,6 +13,15 @@ def tune_process() -> None:
     atexit.register(gc.freeze)  # nor need it walk them once more on the way out
     # Our matrices are mostly so small that threads only cost time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def release_memory() -> None:
+    """glibc keeps what each thread once needed, which over thousands of cycles adds 60 MiB."""
+    import ctypes
+
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def defer_numpy_tools() -> None:

@@ -17,11 +17,12 @@ from .network.model import ORIENTATION
 from .network.rank import nodes_moved_by
 from .network.solver import Solution
 from .reduction import Sights, reduce_round
-from .rounds import Cycle, Fix, Miss, Status
+from .rounds import Cycle, Fix, Miss, Round, Status
 from .site import Site, Target
 
 # A placement is linear, so a larger shift than this has the cycle solved again from a better start.
 _LINEAR_SHIFT = 0.02
+_SAME_PLACE = 0.02  # metres
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def examine(site: Site, memory: Memory, cycle: Cycle) -> tuple[Findings, Memory]
         for one in cycle.rounds
     ]
     misses = [(one.station.name, miss) for one in reduced for miss in one.misses]
-    memory = _before_adjusting(site, memory, reduced)
+    before, memory = memory, _before_adjusting(site, memory, reduced)
     network = cycle_network(site, memory, cycle, reduced)
     earlier = memory.positions(site)
     if not (network.setups or network.levels or network.fixes):
@@ -79,9 +80,39 @@ def examine(site: Site, memory: Memory, cycle: Cycle) -> tuple[Findings, Memory]
             solution, contradicted, views, placed = adjusted_on(holders)
     except (JobError, np.linalg.LinAlgError) as error:
         return failed(site, memory, cycle, str(error)), memory
+    if caught := _caught_in_place_of(site, before, placed):
+        rounds = tuple(_without(one, caught) for one in cycle.rounds)
+        if rounds != cycle.rounds:
+            return examine(site, before, replace(cycle, rounds=rounds))
     movement, memory = _settle(site, memory, earlier, solution, placed, views)
     findings = Findings(network, movement, misses + contradicted, solution, placed)
     return findings, _learn(site, memory, cycle, findings, views)
+
+
+def _caught_in_place_of(site: Site, memory: Memory, placed: Placed) -> dict[str, str]:
+    """Prisms found far from their last place and on another's. An imported round was not checked for it."""
+    count = len(site.points)
+    found, last = placed.values[:count], memory.latest[:count]
+    is_prism = ~site.is_surface[:count] & ~nodes_moved_by(placed.loose)[:count]
+    caught = {}
+    for row in np.flatnonzero(is_prism & (np.linalg.norm(found - last, axis=1) > 5 * _SAME_PLACE)):
+        for other in np.flatnonzero(is_prism & (np.linalg.norm(last - found[row], axis=1) < _SAME_PLACE)):
+            caught[memory.marks[row]] = memory.marks[other]
+    return caught
+
+
+def _without(round_: Round, caught: dict[str, str]) -> Round:
+    names = caught.keys() & {one.point for one in (*round_.readings, *round_.coordinates)}
+    misses = (
+        Miss(name, Status.WRONG_TARGET, f"the instrument caught {caught[name]} in its place")
+        for name in sorted(names)
+    )
+    return replace(
+        round_,
+        readings=tuple(one for one in round_.readings if one.point not in names),
+        coordinates=tuple(one for one in round_.coordinates if one.point not in names),
+        misses=(*round_.misses, *misses),
+    )
 
 
 def failed(site: Site, memory: Memory, cycle: Cycle, failure: str) -> Findings:
@@ -167,8 +198,8 @@ def _nothing_found(memory: Memory, earlier: np.ndarray) -> Movement:
     empty = np.zeros((marks, 3, 0))
     none = Covariance(np.zeros((marks, 3, 3)), empty, empty)
     axes = np.broadcast_to(np.eye(3), (marks, 3, 3))
-    origins = memory.baseline.origins
-    return Movement(earlier * np.nan, np.zeros(marks, bool), empty, origins, earlier, none, none, axes)
+    mounts = memory.baseline.origins, memory.baseline.remounted
+    return Movement(earlier * np.nan, np.zeros(marks, bool), empty, *mounts, earlier, none, none, axes)
 
 
 def _settle(
@@ -204,6 +235,7 @@ def _settle(
         unplaced,
         placed.loose,
         padded(baseline.origins[: 0 if memory.withheld else marks], nodes, np.nan),
+        padded(baseline.remounted, nodes),
         padded(earlier, nodes, np.nan),
         of_position,
         replace(both, own=both.own + padded(more, nodes)),

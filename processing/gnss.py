@@ -63,6 +63,8 @@ class Grid:
         except CRSError:
             raise InputError(f"EPSG:{projection.epsg} is not known. Look up the code of the grid.") from None
         axes = {axis.direction for axis in crs.axis_info[:2]}
+        if len(axes) == 1:  # a polar grid's axes both run north, or south, along two meridians
+            axes = {axis.name.lower().removesuffix("ing") for axis in crs.axis_info[:2]}
         is_from_greenwich = crs.prime_meridian and not crs.prime_meridian.longitude
         if not (crs.is_projected and crs.ellipsoid and is_from_greenwich and axes == {"east", "north"}):
             raise InputError(f"{crs.name} is no grid of east and north from Greenwich. Give the code of one.")

@@ -120,7 +120,7 @@ class Memory:
         for name in held.keys() & set(self.marks):
             mark, baseline = self.marks.index(name), memory.baseline
             baseline.held[mark], baseline.held_covariance[mark] = held[name]
-            baseline.carried[mark] = True
+            baseline.former[mark] = (self.baseline.origins - self.baseline.remounted)[mark]
         antennas, inclinometers = (
             {name: mean for name, mean in means.items() if name not in act.points}
             for means in (self.antennas, self.inclinometers)

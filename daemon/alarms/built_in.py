@@ -13,6 +13,7 @@ from ...drivers.control import STOPPED
 from ...processing.deformation.references import CONFIRM
 from ...processing.document import Document
 from ...processing.errors import listing
+from ...processing.site import Site
 from .lifecycle import Alarms
 from .model import Alarm, Finding, Key
 from .rules import CANNOT_TELL, rule_findings
@@ -123,13 +124,26 @@ def _frame_findings(settings: Settings, epoch: Document, alarms: Mapping[Key, Al
             "datum", site.name, datum["reason"], Level.CRITICAL if datum["disagree"] else Level.WARNING
         )
     elif datum["state"] in ("ok", "weak"):
-        # A site that has only two references was told so when it was checked.
-        by_design = len(datum["stable"]) == site.is_reference.sum()
-        trouble = None if by_design else datum["reason"]
-        # One epoch's weakness is often chance, unless it comes with a reference that is named just now.
-        before = (alarms.get(("reference_moved", name)) for name in datum["confirmed"])
-        is_news = any(not one or one.level != Level.WARNING for one in before)
-        yield built_in("datum", site.name, trouble, confirm=1 if is_news else CONFIRM + 1)
+        yield _weakness(site, datum, alarms)
+
+
+def _weakness(site: Site, datum: Document, alarms: Mapping[Key, Alarm]) -> Finding:
+    if datum["reason"] and len(datum["stable"]) == site.is_reference.sum():
+        # A site that has only two references was told so when it was checked, and needs no standing alarm.
+        moved = [
+            one.subject
+            for one in alarms.values()
+            if one.rule == "station_moved" and (one.level or one.rising)
+        ]
+        trouble = (
+            f"either {listing(moved)} or a reference has moved, and {listing(datum['stable'])} alone "
+            "cannot tell which; every displacement is in doubt"
+        )
+        return built_in("datum", site.name, trouble if moved else None)
+    # One epoch's weakness is often chance, unless it comes with a reference that is named just now.
+    before = (alarms.get(("reference_moved", name)) for name in datum["confirmed"])
+    is_news = any(not one or one.level != Level.WARNING for one in before)
+    return built_in("datum", site.name, datum["reason"], confirm=1 if is_news else CONFIRM + 1)
 
 
 def station_findings(settings: Settings, stations: Document) -> Iterator[Finding]:

@@ -91,7 +91,11 @@ def _finding(
         else ""
     )
     if ahead := entry.get("forecast_days"):
-        message += f", accelerating toward failure in about {ahead['days']:.1f} days"
+        message += (
+            f", accelerating toward failure in about {ahead['days']:.1f} days"
+            if ahead["latest"]
+            else f", accelerating; failure is possible from {ahead['earliest']:.1f} days on"
+        )
     values = {
         "quantity": rule.quantity, "unit": quantity.unit, "value": round(value, 5), "sigma": round(sigma, 5),
         "limit": limit, "significant": significant, "velocity_mm_per_day": speed,

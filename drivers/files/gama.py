@@ -83,6 +83,7 @@ class _Reader:
         self._blocks: list[tuple[np.ndarray, np.ndarray]] = []
         self._settings = {"sigma0": 10.0, "probability": 0.95, "tolerance": 1.0}
         self._axes, self._clockwise, self._aposteriori, self._description = "ne", True, True, ""
+        self._warnings: tuple[str, ...] = ()
         self._openers = {
             "network": self._network,
             "parameters": self._parameters,
@@ -141,6 +142,11 @@ class _Reader:
         }
         if self._settings["probability"] >= 1:
             raise InputError("conf-pr must lie between 0 and 1. Write 0.95 for 95 %.")
+        if attributes.keys() & {"latitude", "ellipsoid"}:
+            self._warnings = (
+                "latitude and ellipsoid are not used: the Earth is flat here. "
+                "Reduce the zenith angles for its curvature first, or let --refraction take it up.",
+            )
 
     def _points_observations(self, attributes: Attributes) -> None:
         self._defaults = {
@@ -295,7 +301,8 @@ class _Reader:
         network = Network(tuple(self._nodes), given, free, 1.0 * (role == "datum"), observations)
         return Survey(
             network, role != "", tuple(self._written), unit, self._description,
-            self._axes, self._clockwise, aposteriori=self._aposteriori, **self._settings,
+            self._axes, self._clockwise, aposteriori=self._aposteriori, warnings=self._warnings,
+            **self._settings,
         )  # fmt: skip
 
     def _correlated(self, sign: np.ndarray) -> tuple[Correlated, ...]:

@@ -40,6 +40,8 @@ def as_planned(survey: Survey) -> Survey:
     network = survey.network
     if len(network.point_names) > MOST_POINTS:
         raise InputError(f"it has more than {MOST_POINTS:,} points. Design it in parts.")
+    if "" in survey.written and not NEEDS_PLAN[network.observations.kind].any():
+        network = replace(network, values=np.nan_to_num(network.values))  # levelling needs no heights
     if (
         "" in survey.written
         and (bare := np.isnan(network.values) & network.free)[: len(network.point_names)].any()

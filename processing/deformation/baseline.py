@@ -24,7 +24,7 @@ class Baseline:
     since: np.ndarray  # (marks) the first epoch sampled, or 0
     held: np.ndarray  # (marks, 3) the displacement carried over from an earlier prism
     held_covariance: np.ndarray  # (marks, 3, 3)
-    carried: np.ndarray  # (marks)
+    former: np.ndarray  # (marks, 3) the origin of the first prism, for a carried series; else NaN
 
     @classmethod
     def blank(cls, marks: int) -> "Baseline":
@@ -38,8 +38,17 @@ class Baseline:
             since=np.zeros(marks, int),
             held=np.zeros((marks, 3)),
             held_covariance=np.zeros((marks, 3, 3)),
-            carried=np.zeros(marks, bool),
+            former=np.full((marks, 3), np.nan),
         )
+
+    @property
+    def carried(self) -> np.ndarray:
+        return ~np.isnan(self.former).all(axis=1)
+
+    @property
+    def remounted(self) -> np.ndarray:
+        """How far each carried prism is mounted from where the first one was."""
+        return np.nan_to_num(self.origins - self.former)
 
     @property
     def origins(self) -> np.ndarray:

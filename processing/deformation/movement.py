@@ -16,6 +16,7 @@ class Movement:
     unplaced: np.ndarray  # those nodes
     loose: np.ndarray  # (nodes, 3, count) the motions that they are free to make
     origins: np.ndarray  # where a displacement of zero lies
+    remounted: np.ndarray  # from the first prism to the one that its series was carried to
     earlier: np.ndarray  # the last position before this epoch, or else the file's
     position_covariance: Covariance  # of this epoch alone, in the baseline's frame
     displacement_covariance: Covariance  # with the baseline's errors

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimate import Estimate
+from ..estimate import Estimate, least_squares_gain
 from ..network.normals import inverse_3x3
 from ..statistics import chi_square_limit
 
@@ -124,7 +124,7 @@ class Forecast:
 
     days: float
     earliest: float
-    latest: float | None  # none, if a failure far ahead fits as well
+    latest: float | None  # none, if a failure far ahead, or none at all, fits as well
 
 
 def forecast(series: Series, row: int, along: np.ndarray, unit_variance: float) -> Forecast | None:
@@ -150,6 +150,13 @@ def forecast(series: Series, row: int, along: np.ndarray, unit_variance: float) 
     # A curve that explains little of the movement is a swing or a step, not a run to failure.
     if best in (0, len(horizons) - 1) or (excess > 2 and explained[best] < 0.98 * weight @ moved**2):
         return None
-    fitting = np.flatnonzero(squares <= squares[best] + chi_square_limit(1, 0.05) * excess)
-    latest = float(horizons[fitting[-1] + 1]) if fitting[-1] + 1 < len(horizons) else None
+    # A constant acceleration has no failure, however well a logarithm mimics it for a while.
+    terms = np.column_stack([ago**0, ago, ago**2 + series.spread[row, used]])
+    misfit = moved - terms @ least_squares_gain(terms, np.diag(weight)) @ moved
+    parabola, margin = weight @ misfit**2 / unit_variance, chi_square_limit(1, 0.05) * excess
+    if parabola < squares[best] - margin:
+        return None
+    fitting = np.flatnonzero(squares <= squares[best] + margin)
+    is_bounded = fitting[-1] + 1 < len(horizons) and parabola > squares[best] + margin
+    latest = float(horizons[fitting[-1] + 1]) if is_bounded else None
     return Forecast(float(horizons[best]), float(horizons[max(fitting[0] - 1, 0)]), latest)

@@ -20,6 +20,7 @@ from .survey import Survey
 
 _HUBER_LIMIT = 2.5
 _MOST_REWEIGHTINGS = 30
+_MOST_SUSPECTS = 5
 
 
 @dataclass(frozen=True)
@@ -88,12 +89,24 @@ def adjust(
 
 
 def _robust(adjuster: "_Adjuster", adjustment: Adjustment) -> Adjustment:
-    """Huber's weights, which cannot lock onto a wrong answer, then ones that fall off faster."""
+    """Weights that fall off fast, from a start that is already rid of the gross errors.
+
+    A few of those are found one by one. For more, Huber's weights give the start.
+    """
     stated, rows = adjuster.sigma.copy(), adjustment.rows
     if not (checked := adjustment.quality.redundancy > 0.01).any():
         return adjustment
+    stages = [(0.5, 1e8), (2, 300)]  # the power of the widening, and the largest size that counts
+    for _ in range(_MOST_SUSPECTS):
+        size = np.nan_to_num(np.abs(adjustment.standardized))
+        if size.max() <= adjustment.critical_value:
+            del stages[0]
+            break
+        worst = rows[np.argmax(size)]
+        adjuster.sigma[worst] = min(adjuster.sigma[worst] * 1e3, stated[worst] * 1e6)
+        adjustment = adjuster.again()
     rows = rows[checked]
-    for power in (0.5, 2):
+    for power, largest in stages:
         for _ in range(_MOST_REWEIGHTINGS):
             # Against what the others say, or a sound observation that lost weight would keep losing it.
             share = np.clip(adjustment.quality.redundancy[checked], 1e-9, 1)
@@ -101,9 +114,9 @@ def _robust(adjuster: "_Adjuster", adjustment: Adjustment) -> Adjustment:
             size = (
                 np.abs(adjustment.solution.residuals[checked]) / share / np.hypot(stated[rows], of_the_others)
             )
-            if adjustment.aposteriori:
-                size /= max(1.4826 * np.median(size), 1e-3)
-            sigma = stated[rows] * np.clip(size / _HUBER_LIMIT, 1, 300) ** power
+            # A gross error makes every residual large, and only its own must lose weight.
+            size /= max(1.4826 * np.median(size), 1e-3 if adjustment.aposteriori else 1)
+            sigma = stated[rows] * np.clip(size / _HUBER_LIMIT, 1, largest) ** power
             if np.allclose(sigma, adjuster.sigma[rows], rtol=0.01, atol=0):
                 break
             adjuster.sigma[rows] = sigma
@@ -136,7 +149,7 @@ class _Adjuster:
         self._used = np.ones(len(self.sigma), bool)
         self._dropped: dict[int, str] = {}
         self._undetermined: dict[int, tuple[np.ndarray, str]] = {}
-        self._warnings: list[str] = []
+        self._warnings = list(survey.warnings)
 
     def drop(self, rows: np.ndarray, reason: str) -> None:
         self._dropped.update(dict.fromkeys(rows[self._used[rows]].tolist(), reason))
@@ -252,12 +265,15 @@ class _Adjuster:
     def _far_out(self, values: np.ndarray, angle_slack: float = 1) -> np.ndarray:
         observations = self._network.observations
         linearised = Equations(observations).at(values)
-        sensitivity = np.sqrt(np.einsum("ij,ij->i", linearised.by_target, linearised.by_target))
+        offsets = np.concatenate([values, np.zeros((1, 3))])
+        offsets = offsets[[observations.target, observations.backsight]] - offsets[observations.station]
+        offsets[:, :, 2] = np.where(observations.kind == Kind.ZENITH, offsets[:, :, 2] + observations.rise, 0)
+        foresight, backsight = np.linalg.norm(offsets, axis=2)
+        reach = np.where(observations.kind == Kind.ANGLE, np.minimum(foresight, backsight), foresight)
         # gama-local forgives an angle more, the less it weighs; we keep whatever it would keep.
         slack = angle_slack * np.maximum(observations.sigma / CC / self._survey.sigma0, 1)
-        at_target = np.where(ANGULAR[observations.kind], sensitivity * slack, 1)
-        tolerance = self._survey.tolerance * np.maximum(at_target, 1e-300)
-        return np.abs(linearised.misclosure) > tolerance
+        miss = np.abs(linearised.misclosure) * np.where(ANGULAR[observations.kind], reach / slack, 1)
+        return miss > self._survey.tolerance
 
     def _far_out_reason(self) -> str:
         tolerance_mm = self._survey.tolerance * 1000

@@ -12,6 +12,7 @@ from .solver import Solution
 
 ON_DANGER_CIRCLE = 2e-4
 NEAR_DANGER_CIRCLE = 2e-2
+_MOST_STARTS = 20
 
 
 def resections(network: Network, values: np.ndarray) -> Iterator[tuple[int, float]]:
@@ -64,25 +65,38 @@ def hinged_components(solution: Solution, active: np.ndarray) -> np.ndarray:
 
     A datum on every point would hide such a hinge, and give them small sigmas.
     """
-    hinged = np.zeros(active.shape, bool)
+    hinged, observations = np.zeros(active.shape, bool), solution.network.observations
     for points in floating_parts(solution):
         present = active[points]
         motions = solution.motions[points][present]
         motions = motions / np.abs(motions).max()
         whole = _motions_of_the_whole(solution.values[points])[present]
         fixed = ~solution.network.free[points][present]
-        weight = np.ones(len(motions))
-        for _ in range(100):  # reweighting toward the least absolute misfit finds the majority
-            root = np.sqrt(weight * np.where(fixed, 1e6, 1))[:, None]
-            fit = np.linalg.lstsq(whole * root, motions * root, rcond=1e-12)[0]
-            misfit = np.linalg.norm(motions - whole @ fit, axis=1)
-            if misfit.max() < 1e-4:
-                break
-            weight = 1 / np.maximum(misfit, 1e-7)
-        loose = np.zeros(present.shape, bool)
-        loose[present] = (misfit > 1e-4) & ~fixed  # pyright: ignore[reportPossiblyUnboundVariable]
-        hinged[points] = loose
+        if not (loose := _off_the_fit(whole, motions, fixed, np.ones(len(motions)), 100)).any():
+            continue
+        # A distant piece has the leverage to pass for the whole, so the fit also starts at each station.
+        stations = np.intersect1d(observations.station, points)
+        for station in stations[:: len(stations) // _MOST_STARTS + 1]:
+            near = np.isin(points, [station, *observations.target[observations.station == station]])
+            weight = np.where(near[np.nonzero(present)[0]], 1, 1e-9)
+            loose = min(loose, _off_the_fit(whole, motions, fixed, weight, 3), key=np.count_nonzero)
+        point, axis = np.nonzero(present)
+        hinged[points[point], axis] = loose
     return hinged
+
+
+def _off_the_fit(
+    whole: np.ndarray, motions: np.ndarray, fixed: np.ndarray, weight: np.ndarray, rounds: int
+) -> np.ndarray:
+    off = np.zeros(len(motions), bool)
+    for _ in range(rounds):  # reweighting toward the least absolute misfit finds the majority
+        root = np.sqrt(weight * np.where(fixed, 1e6, 1))[:, None]
+        fit = np.linalg.lstsq(whole * root, motions * root, rcond=1e-12)[0]
+        misfit = np.linalg.norm(motions - whole @ fit, axis=1)
+        if not (off := misfit > 1e-4).any():
+            break
+        weight = 1 / np.maximum(misfit, 1e-7)
+    return off & ~fixed
 
 
 def _motions_of_the_whole(positions: np.ndarray) -> np.ndarray:

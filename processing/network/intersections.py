@@ -2,12 +2,14 @@
 
 import cmath
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import combinations, islice
 
 import numpy as np
 
 _MOST_PAIRS = 45
+_FITS = 0.05  # metres, for a starting value
 
 
 @dataclass
@@ -119,6 +121,25 @@ def fit_rigid(source: np.ndarray, onto: np.ndarray) -> tuple[complex, complex]:
     """The same without a change of scale."""
     turn = cmath.rect(1, cmath.phase(fit_similarity(source, onto)[0]))
     return turn, complex(onto.mean() - turn * source.mean())
+
+
+def fit_most(
+    fit: Callable[[np.ndarray, np.ndarray], tuple[complex, complex]], source: np.ndarray, onto: np.ndarray
+) -> tuple[complex, complex]:
+    """Either fit, on the places that agree with each other, so that a gross error does not spoil it."""
+
+    def misfits(rows: list[int] | slice) -> np.ndarray:
+        factor, shift = fit(source[rows], onto[rows])
+        return np.abs(source * factor + shift - onto)
+
+    count = len(source)
+    if count < 3 or misfits(slice(None)).max() < _FITS:
+        return fit(source, onto)
+    spread = np.linspace(0, count - 1, min(count, 10)).astype(int).tolist()
+    tries = [misfits(slice(None)), *(misfits(list(pair)) for pair in combinations(spread, 2))]
+    usual, best = min(((np.sort(one)[count // 2], one) for one in tries), key=lambda pair: pair[0])
+    agree = best <= max(5 * usual, _FITS)
+    return fit(source[agree], onto[agree])
 
 
 def to_plane(positions: np.ndarray) -> np.ndarray:

@@ -16,6 +16,15 @@ CONVERGED = 1e-5  # metres; Newton's next step would be smaller by a further fac
 MOST_ITERATIONS = 40
 
 
+class DivergenceError(JobError):
+    def __init__(self, point: str) -> None:
+        super().__init__(
+            f'The adjustment does not converge, least of all at point "{point}". Look for a gross '
+            "error in its observations or approximate coordinates, or for two points with one name."
+        )
+        self.point = point
+
+
 @dataclass(frozen=True)
 class Cofactors:
     """The inverse of the normal equations, in the parts that the elimination leaves."""
@@ -103,10 +112,7 @@ def solve(network: Network, formulas: Formulas | None = None) -> Solution:
         linearised = layout.equations.at(values)
         normals = layout.normals(linearised, weights)
     worst = network.point_names[int(np.argmax(np.nan_to_num(moved, nan=np.inf)))]
-    raise JobError(
-        f'The adjustment does not converge, least of all at point "{worst}". Look for a gross '
-        "error in its observations or approximate coordinates, or for two points with one name."
-    )
+    raise DivergenceError(worst)
 
 
 class _System:

@@ -1,11 +1,12 @@
 """Starting values for the points that were given none."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from ..estimate import fully_known
-from .intersections import Clues, fit_rigid, fit_similarity, from_plane, to_plane
+from .intersections import Clues, fit_most, fit_rigid, fit_similarity, from_plane, to_plane
 from .model import NONE, ORIENTATION, Kind, Network
 from .sightlines import Sightlines, group_median, group_median_angle
 
@@ -81,7 +82,7 @@ class _Frame:
             rays = np.flatnonzero(usable & (lines.ray_fan == fan))
             marks = self.places[lines.ray_target[rays]]
             if np.abs(marks - marks[0]).max() > 0.01:
-                self.places[lines.ray_station[rays[0]]] = fit_rigid(local[rays], marks)[1]
+                self.places[lines.ray_station[rays[0]]] = fit_most(fit_rigid, local[rays], marks)[1]
                 found = True
         return found
 
@@ -216,7 +217,9 @@ class _Search:
         common = ~np.isnan(local.places + known)
         if common.sum() >= 2 + may_mirror:
             images = [local.places, local.places.conj()] if may_mirror else [local.places]
-            fits = [(image, *fit_similarity(image[common], known[common])) for image in images]
+            # Any two places fit a similarity exactly, so it takes four to outvote one.
+            fit = partial(fit_most, fit_similarity) if common.sum() > 3 else fit_similarity
+            fits = [(image, *fit(image[common], known[common])) for image in images]
             placed = [image * factor + shift for image, factor, shift in fits]
             return min(placed, key=lambda places: np.abs(places - known)[common].sum())
         north = local.orientations[self._lines.north_fan]

@@ -28,7 +28,7 @@ class _Found:
 
     terms: np.ndarray
     by_position: np.ndarray
-    extra_covariance: np.ndarray  # from a given radius, and from the baselines of hidden points
+    extra_covariance: np.ndarray  # from a given radius, and from the baselines of hidden or carried points
     change: np.ndarray
     by_displacement: np.ndarray
     points: np.ndarray  # hidden ones filled in
@@ -96,7 +96,8 @@ def _foundation(site: Site, tower: Tower, movement: Movement, height: float) -> 
 
 def _section(site: Site, tower: Tower, section: Section, nodes: np.ndarray, movement: Movement) -> _Found:
     count = len(nodes)
-    points, origins = movement.positions[nodes], movement.origins[nodes]
+    remounted = movement.remounted[nodes]  # a bent bracket is no change of the tower
+    points, origins = movement.positions[nodes] - remounted, movement.origins[nodes] - remounted
     seen, based = fully_known(points), fully_known(origins)
     along = movement.sight_axes[nodes, 2]
     blocks = movement.displacement_covariance.own[nodes] + 1e-12 * np.eye(3)
@@ -127,7 +128,8 @@ def _section(site: Site, tower: Tower, section: Section, nodes: np.ndarray, move
     terms, by_point, extra = (np.full(TERMS, np.nan), np.zeros((TERMS, count, 3)), np.zeros((TERMS, TERMS)))
     if fit:
         terms, by_point[:, used] = fit.value, fit.jacobian
-        of_baselines = propagate(0, by_point[:, hidden].swapaxes(0, 1), blocks[hidden]).covariance
+        inferred = hidden | remounted.any(axis=1)
+        of_baselines = propagate(0, by_point[:, inferred].swapaxes(0, 1), blocks[inferred]).covariance
         extra = np.outer(fit.prior_effect, fit.prior_effect) + of_baselines.sum(axis=0)
     fill = fill.reshape(3 * count, -1)
     notes = {

@@ -11,7 +11,7 @@ from ..errors import InputError, listing
 from ..estimate import Estimate, turned_to
 from ..network.intersections import from_plane, to_plane
 from ..network.quality import assess
-from ..network.solver import Solution
+from ..network.solver import DivergenceError, Solution
 from ..statistics import chi_square_limit, fisher_limit
 from ..units import ARCSEC, MM
 from .axis import Axis, axis_entry, bow_entry, leg_entries
@@ -23,6 +23,7 @@ from .limits import limit_entry
 from .model import Section, Shape, Tower
 from .sections import RADIUS, ROTATION, TERMS, mean_of_triples, residual_range
 from .settlement import foundation_entry
+from .strays import stray_points
 from .tapering import with_shafts_slope
 
 VAGUE = 0.5  # metres or radians: a result with a larger sigma rests on the wide priors alone
@@ -39,7 +40,13 @@ def tower_survey(book: FieldBook, confidence: float = 0.95) -> Document:
         "warnings": [],
     }
     if book.sights:
-        entry |= _Survey(with_shafts_slope(book), confidence).entry()
+        try:
+            entry |= _Survey(with_shafts_slope(book), confidence).entry()
+        except DivergenceError as error:
+            raise InputError(
+                f"no tower fits the readings, least of all at {error.point}. Look for corners that are not "
+                "numbered clockwise, a station whose circle's zero is not given, or a wrong unit of angles."
+            ) from None
     elif not (book.settlements or book.photos):
         raise InputError("it holds no observations. See the examples in docs/towers.md.")
     if book.settlements:
@@ -176,7 +183,7 @@ class _Survey:
         entry = axis_entry(tower, heights, axis, self._confidence, change)
         for number, (name, section) in enumerate(entry["sections"].items()):
             section |= self._details((last, name), axis, number) | {"height_m": rounded(heights[number], 4)}
-        warnings = [*fit.warnings, *self._contradiction()]
+        warnings = [*fit.warnings, *([*stray_points(book, self._solution)] or self._contradiction())]
         if len(heights) < 2:
             warnings.append("One section has no tilt. Measure another, higher up.")
         elif entry["tilt_mm"] is None and entry.get("tilt_change_mm") is None:

@@ -288,3 +288,13 @@ def test_an_alarm_says_when_a_higher_level_still_waits_for_confirmation(tmp_path
     assert site.store.alarms.load().active()[0].entry()["message"].endswith("not yet confirmed as warning")
     assert levels(site, 6) == "w"
     assert "not yet" not in site.store.alarms.load().active()[0].entry()["message"]
+
+
+def test_with_two_references_a_moved_one_is_never_put_down_to_the_object_alone(tmp_path):
+    points = "".join(line for line in POINTS.splitlines(True) if line[:2] not in ("R3", "R4", "R5"))
+    site = watched(tmp_path, rule(), points=points)
+    assert alarms_of(site.epoch(4), "reference") == {}
+    site.world.move("R1", [4 * MM, 6 * MM, 0])
+    site.epochs(2)
+    (doubt,) = (one for one in site.store.alarms.load().active() if one.cause == "reference")
+    assert "either S1 or a reference has moved" in doubt.message

@@ -221,3 +221,54 @@ def test_a_height_from_slope_distances_alone(tmp_path, start):
         )
     report = here("adjust", write_gama(tmp_path, body + "</obs>"), "--json").json
     assert positions(report)[0] == approx([30, 40, 20], abs=1e-4)
+
+
+MARKS = {"M0": (22, -37, -7), "M1": (-77, 50, 7), "M2": (17, 37, 1), "M3": (70, 51, -8)}
+
+
+def sights_from(station, at, targets, wrong_gon=0.0):
+    """Directions and level distances. The first direction is wrong by so much."""
+    rows = "".join(
+        f'<direction to="{name}" '
+        f'val="{(math.atan2(y - at[1], x - at[0]) / GON + wrong_gon * (not row)) % 400:.6f}"/>'
+        f'<distance to="{name}" val="{math.dist(at[:2], (x, y)):.5f}"/>'
+        for row, (name, (x, y, *_)) in enumerate(targets.items())
+    )
+    return f'<obs from="{station}">{rows}</obs>'
+
+
+def declared(places, role):
+    return "".join(f'<point id="{name}" x="{x}" y="{y}" {role}/>' for name, (x, y, *_) in places.items())
+
+
+@pytest.mark.parametrize(
+    ("wrong_gon", "options"), [(200, []), (50, []), (0.3, ["--robust"]), (0.3, ["--reject"])]
+)
+def test_one_wrong_direction_does_not_spoil_a_free_station(tmp_path, wrong_gon, options):
+    body = (
+        declared(MARKS, 'fix="xy"') + '<point id="S" adj="xy"/>' + sights_from("S", (0, 0), MARKS, wrong_gon)
+    )
+    report = here(
+        "adjust", write_gama(tmp_path, body, parameters='sigma-act="apriori"'), "--json", *options
+    ).json
+    assert [report["points"]["S"][axis] for axis in "xy"] == approx([0, 0], abs=2e-4)
+    assert [one["index"] for one in report["dropped_observations"]] == [1] * (options != ["--robust"])
+
+
+def test_a_far_piece_that_hinges_on_a_free_network_is_the_one_left_out(tmp_path):
+    far = {"S": (1000, 1000), "U": (1100, 1000)}
+    body = declared(MARKS | far | {"P": (0, 0)}, 'adj="XY"') + sights_from("P", (0, 0), MARKS)
+    body += sights_from("S", far["S"], {"U": far["U"], "M3": MARKS["M3"]})
+    assert here("adjust", write_gama(tmp_path, body), "--json").json["dropped_unknowns"].keys() == {"S", "U"}
+
+
+def test_a_sound_angle_with_a_short_backsight_is_kept(tmp_path):
+    body = declared({"A": (0, 0), "F": (0, 900)}, 'fix="xy"') + declared({"Q": (2, 0.03)}, 'adj="xy"')
+    body += '<obs from="A"><angle bs="Q" fs="F" val="100"/><distance to="Q" val="2"/></obs>'
+    report = here("adjust", write_gama(tmp_path, body), "--json").json
+    assert [report["points"]["Q"][axis] for axis in "xy"] == approx([2, 0], abs=1e-5)
+
+
+def test_an_ellipsoid_is_not_passed_over_in_silence(tmp_path):
+    path = write_gama(tmp_path, FIXED + SOUND_P, parameters='latitude="50" ellipsoid="wgs84"')
+    assert "the Earth is flat here" in here("adjust", path).out

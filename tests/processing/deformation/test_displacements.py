@@ -314,3 +314,12 @@ def test_a_distances_sigma_matches_its_scatter(tmp_path):
     pairs = [site.epoch(2)["distances"]["AB"] for site in sites]
     for name in ("change", "differential_settlement"):
         assert np.std([one[f"{name}_mm"] for one in pairs]) == approx(pairs[0][f"{name}_sigma_mm"], rel=0.17)
+
+
+def test_readings_of_the_neighbour_are_a_wrong_target_wherever_the_round_came_from(bench):
+    (round_,) = bench.cycle().rounds
+    readings = [one for one in round_.readings if one.point != "L1"]
+    readings += [one._replace(point="L1") for one in readings if one.point == "L2"]
+    points = bench.solve(Cycle(bench.time, (replace(round_, readings=tuple(readings)),)))["points"]
+    assert (points["L1"]["status"], points["L1"]["displacement_mm"]) == ("wrong_target", None)
+    assert "caught L2" in points["L1"]["reason"] and points["L2"]["status"] == "ok"

@@ -62,3 +62,10 @@ def test_a_forecast_is_given_for_a_run_to_failure_and_not_for_steady_creep(tmp_p
     assert ahead["earliest"] <= 1 <= ahead["latest"] < 1.3
     steady = moving(tmp_path, lambda day: 5 * day).epochs(72)
     assert not any("forecast_days" in point for epoch in steady for point in epoch["points"].values())
+
+
+def test_a_constant_acceleration_is_given_no_latest_day(tmp_path):
+    points = [epoch["points"]["A"] for epoch in moving(tmp_path, lambda day: 3 * day**2).epochs(72)]
+    assert points[-1]["acceleration_mm_per_day2"][2] == approx(-6, rel=0.1)
+    assert "forecast_days" not in points[-1]
+    assert not any(point.get("forecast_days", {}).get("latest") for point in points)

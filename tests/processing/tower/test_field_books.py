@@ -274,3 +274,20 @@ STATION = row("station", station="A", east=0, north=0, bearing=0)
 def test_what_cannot_be_solved_is_named_with_what_to_measure(solve, rows, words):
     with pytest.raises(InputError, match=words):
         solve(rows)
+
+
+def test_a_stray_surface_point_is_named(solve):
+    def warnings(change):
+        random = np.random.default_rng(2)
+        rows = [
+            one
+            for name, height in (("low", 5), ("up", 55))
+            for one in ring(name, 0j, 3, range(100, 250, 10), height, lambda: random.normal(0, 0.002))
+        ]
+        rows[20] |= change(rows[20])
+        return solve(rows)["warnings"]
+
+    assert warnings(lambda _: {}) == []
+    (off,) = warnings(lambda one: {"north": one["north"] - 0.15})
+    (low,) = warnings(lambda _: {"height": 5.5})
+    assert off.startswith("Line 22 lies 1") and low.startswith("Line 22 is at 5.5 m")

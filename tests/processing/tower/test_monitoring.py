@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 from plumbwatch.processing.estimate import Estimate
+from plumbwatch.processing.memory import Act, ActKind
 from support.sites import MM, POINTS, Bench
 
 REFERENCES = POINTS.partition("A,")[0]
@@ -218,3 +219,16 @@ def test_95_percent_regions_of_tilt_and_twist(tmp_path, stations):
     assert {name: 1 - np.mean(flags) for name, flags in outside.items()} == approx(
         dict.fromkeys(outside, 0.95), abs=0.02
     )
+
+
+def test_a_carried_prism_makes_no_step_in_the_tilt(tmp_path):
+    bench = lattice(tmp_path, section="")
+    bench.epochs(3)
+    deform(bench, 2, (8, 6))
+    for _ in range(2):
+        point = bench.epoch(3)["points"]["T21"]
+        held = np.array(point["displacement_mm"]) * MM, np.array(point["displacement_cov_mm2"]) * MM**2
+        bench.world.move("T21", [15 * MM, -4 * MM, 0])
+        bench.memory = bench.memory.after(Act(ActKind.CARRY, bench.time, ("T21",), "", ""), {"T21": held})
+        for epoch in bench.epochs(4):
+            assert epoch["towers"]["mast"]["tilt_mm"] == approx([8, 6], abs=0.01)

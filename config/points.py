@@ -23,7 +23,7 @@ _TARGETS = {target.value: target for target in Target} | {"reflectorless": Targe
 
 
 def read_points(path: Path, xy: str | None = None) -> tuple[Point, ...]:
-    options = TableOptions(xy=xy, xy_option='points_xy = "en" or "ne" under [site]')
+    options = TableOptions(xy=xy, xy_option='points_xy = "en" or "ne" under [site]', columns_remedy="")
     table = Table(path, _COLUMNS, options)
     table.require("id", "role", "east", "north", "height")
     table.pass_over_unknown("[ck]onst", ("constant_mm", "target", "remark"))

@@ -150,5 +150,9 @@ class Settings:
         names = set(matching(station.points, self.point_names))
         return tuple(one for one in self.points if one.name in names and one.target != Target.MARK)
 
+    def folder_of(self, node: str | None) -> Path:
+        """Where a field node keeps its store; with none, the site's own."""
+        return self.data_folder / f"node-{node}".replace("/", "%2F") if node else self.data_folder
+
     def station(self, name: str) -> StationTable | None:
         return next((one for one in self.file.station if one.id == name), None)

@@ -45,6 +45,7 @@ class TableOptions:
     zone: tzinfo | None = None
     columns: tuple[str, ...] = ()  # for a file with no headings
     xy_option: str = "--xy en or --xy ne"
+    columns_remedy: str = " Or name its columns with --columns."
 
 
 class Table:
@@ -142,6 +143,7 @@ class Table:
             raise InputError(
                 f"{self.path}: no line of headings was found. Start the table with one, using "
                 f"{listing((one for one in self._known if one not in 'xy'), 12)}."
+                + self.options.columns_remedy
             )
         return delimiter, line, len(headings), self._layout(headings, line)
 

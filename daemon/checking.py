@@ -62,9 +62,10 @@ def check_site(
     yield from (Check("layout", "warning", *advice) for advice in layout_advice(settings))
     if not settings.file.notify and settings.file.alarm:
         yield Check("notifications", "warning", "nobody is told of an alarm", "Add a [[notify]].")
+    yield from _web(settings)
     if offline:
         return
-    yield from _box(settings)
+    yield from _disk(settings)
     inbox, close = (lambda _: None), (lambda: None)
     if settings.file.mqtt:
         from .outputs.broker import Broker, Publication, topic_of
@@ -103,13 +104,16 @@ def check_site(
             yield from _station(settings, table, trace)
 
 
-def _box(settings: Settings) -> Iterator[Check]:
+def _web(settings: Settings) -> Iterator[Check]:
     from .web.guard import Guard
 
     try:
         Guard(settings)
     except InputError as error:
         yield _failed("web", str(error).removeprefix(f"{settings.path}: "))
+
+
+def _disk(settings: Settings) -> Iterator[Check]:
     folder = next(
         one for one in (settings.data_folder, *settings.data_folder.absolute().parents) if one.exists()
     )
@@ -260,7 +264,9 @@ def _prisms(settings: Settings, table: StationTable, instrument: TotalStation) -
             miss.point,
             "failed",
             miss.reason,
-            "Clear the sight, turn the prism toward the station, or correct its coordinates.",
+            "Level the instrument."
+            if "levelling" in miss.reason
+            else "Clear the sight, turn the prism toward the station, or correct its coordinates.",
         )
     for name, position in positions.items():
         if (apart := float(np.linalg.norm(position - plan.expected[name]))) > _FAR_FROM_FILE:

@@ -11,14 +11,14 @@ from datetime import UTC, datetime, timedelta
 
 import orjson
 
-from ..config.fields import Level
+from ..config.fields import Cause, Level
 from ..config.settings import Settings
 from ..processing.document import Document
 from ..processing.errors import JobError
 from .alarms.built_in import built_in
 from .alarms.lifecycle import Alarms
 from .alarms.messages import Message, site_link
-from .alarms.model import Finding
+from .alarms.model import Alarm, Finding
 from .dispatch import INFLUXDB, changing_alarms, output_names, routes
 from .outputs.delivery import Delivery
 from .overview import site_state
@@ -45,6 +45,15 @@ def host_entry(settings: Settings, store: Store) -> Document:
         "outputs": outputs,
         **{key: sum(one[key] for one in outputs.values()) for key in ("waiting", "refused", "shed")},
     }
+
+
+def unstored_disk_alarm(settings: Settings, store: Store) -> list[Alarm]:
+    """For another process, which cannot see what the daemon holds in memory."""
+    is_stored = any((one.rule, one.level) == ("disk", Level.CRITICAL) for one in store.alarms.load().active())
+    if is_stored or shutil.disk_usage(store.folder).free > _MB:
+        return []
+    words = "the disk is full, so what is shown here may be out of date"
+    return [Alarm("disk", settings.site.name, Cause.SYSTEM, Level.CRITICAL, message=words)]
 
 
 class Host:
@@ -109,7 +118,8 @@ class Host:
         yield from [self._backup] if self._backup else []
         # A restart starts the count again, which is no all-clear.
         if (overdue := self._why_overdue(now)) or self._last_epoch[0] != self._first_epoch:
-            yield built_in("no_epoch", settings.site.name, overdue)
+            is_explained = bool(overdue) and self._are_all_silent()
+            yield built_in("no_epoch", settings.site.name, overdue, is_explained=is_explained)
         for name, output in host["outputs"].items():
             age = (now - datetime.fromisoformat(output["oldest"])).total_seconds() if output["oldest"] else 0
             is_stuck = age > settings.file.alarms.queue_limit_age and output["trouble"]
@@ -124,6 +134,12 @@ class Host:
                 yield built_in("queue", name, words, Level.NOTICE)
             else:
                 yield built_in("queue", name, None)
+
+    def _are_all_silent(self) -> bool:
+        silent = {one.subject for one in self._store.alarms.load().active() if one.rule == "station_silent"}
+        return bool(silent) and all(
+            one.id in silent for one in self._settings.file.station if one.port or one.node
+        )
 
     def _why_overdue(self, now: datetime) -> str | None:
         """Counted on the monotonic clock, so that setting the time raises nothing."""

@@ -6,11 +6,20 @@ from datetime import UTC, datetime
 
 from ..config.settings import Settings
 from ..processing.document import Document
+from ..processing.errors import InputError
+from ..processing.units import iso_time
 from .alarms.messages import headline
 from .alarms.model import Alarm
-from .store import Store
+from .dispatch import MQTT
+from .store import FILE_NAME, Store
+from .store.lock import DAEMON, holder
 
+LOADED = "loaded_settings"  # the store's key for the fingerprint of those that the daemon runs on
 _STALE_CYCLES = 2.5
+
+
+def needs_reload(settings: Settings, store: Store) -> bool:
+    return holder(store.folder) == DAEMON and store.database.get(LOADED) not in (None, settings.fingerprint)
 
 
 def stale_after(settings: Settings) -> float | None:
@@ -58,6 +67,25 @@ def site_state(
         "datum": epoch and {key: value for key, value in epoch["datum"].items() if key != "anchors"},
         "alarms": [alarm.entry() | {"headline": headline(alarm.rule)} for alarm in alarms],
     }
+
+
+def node_state(settings: Settings, node: str) -> Document:
+    """A field node has no epochs, only rounds on their way to the hub."""
+    folder = settings.folder_of(node)
+    if not (folder / FILE_NAME).exists():
+        raise InputError(f'The node "{node}" has not run on this box. Check its name, or start it.')
+    with Store(folder) as store:
+        last = store.record.last_cycle()
+        return {
+            "node": node,
+            "running": holder(folder) == DAEMON,
+            "rounds": store.record.last_round_id(),
+            "time": last and iso_time(last.time),
+            "faults": [f"{one.station}: {one.fault}" for one in store.record.cycle(last).rounds if one.fault]
+            if last
+            else [],
+            "outputs": {MQTT: store.outbox.status(MQTT)},
+        }
 
 
 def _gravity(alarm: Alarm) -> tuple:

@@ -8,12 +8,14 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import orjson
 
+from ..config.fields import Cause
+from ..config.measuring import StationTable
 from ..config.settings import Settings
 from ..processing.document import Document
 from ..processing.entries import round_entry
 from ..processing.epoch import solve_epoch
 from ..processing.memory import Act, Memory
-from ..processing.rounds import Cycle, Round
+from ..processing.rounds import Cycle, Miss, Round, Status
 from ..processing.units import MM
 from .alarms.built_in import (
     built_in,
@@ -24,7 +26,7 @@ from .alarms.built_in import (
     step_with,
 )
 from .alarms.lifecycle import Alarms
-from .alarms.model import Alarm
+from .alarms.model import Alarm, Event
 from .dispatch import INFLUXDB, MQTT, changing_alarms, servers
 from .store import Store
 from .store.outbox import Parcel
@@ -127,6 +129,8 @@ class Pipeline:
                     solved.append(row.id)
                     fresh += [] if row.solved else [row.id]
                 store.record.mark_solved(row.id)
+                if row.source == Source.NODES and not row.solved:
+                    self._keep_history(past.events)
                 past.events.clear()
                 place = row.place
                 if progress:
@@ -149,11 +153,24 @@ class Pipeline:
             return cycle
         heard = {one.station for one in cycle.rounds}
         absent = [one for one in self.settings.file.station if one.node and one.id not in heard]
-        silent = (
-            Round(one.id, row.time, fault=f"no round came from the node {one.node} in time.")
-            for one in absent
+        return replace(cycle, rounds=(*cycle.rounds, *(self._stand_in(one, row.time) for one in absent)))
+
+    def _stand_in(self, station: StationTable, time: datetime) -> Round:
+        fault = f"no round came from the node {station.node} in time."
+        misses = (
+            Miss(one.name, Status.MISSED, fault, tried=False) for one in self.settings.points_of(station)
         )
-        return replace(cycle, rounds=(*cycle.rounds, *silent))
+        return Round(station.id, time, misses=tuple(misses), fault=fault)
+
+    def _keep_history(self, events: list[Event]) -> None:
+        """What late rounds show of the object goes on record, though nobody is told and no state changes."""
+        log_ = self.store.alarms
+        for event in (one for one in events if one.alarm.cause == Cause.OBJECT):
+            known = log_.events(event.time, event.time, event.alarm.subject)
+            if not any((one["rule"], one["change"]) == (event.alarm.rule, event.change) for one in known):
+                id_ = log_.add(event)
+                if self.settings.file.influxdb:
+                    self.store.outbox.add(INFLUXDB, Parcel.EVENT, [id_])
 
     def _step(
         self, memory: Memory, alarms: Alarms, cycle: Cycle, previous_place: int, row: CycleRow
@@ -209,9 +226,12 @@ class Pipeline:
 
 
 def _is_outgrown(one: Round, cycle: Cycle) -> bool:
-    """A logger's file that has grown since it was imported brings a fuller copy of its last round."""
-    others = (other for other in cycle.rounds if other.station == one.station and other is not one)
-    return any({*one.measured} < {*other.measured} for other in others)
+    """A logger's file that has grown brings a fuller copy of its last round, whose end may have been cut."""
+    own = [other for other in cycle.rounds if other.station == one.station]
+    sound = {*one.measured[:-1]}
+    return any({*one.measured} < {*other.measured} for other in own) or any(
+        sound and sound < {*later.measured} for later in own[own.index(one) + 1 :]
+    )
 
 
 def _metres(values: list, unit: float) -> np.ndarray:

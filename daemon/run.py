@@ -62,7 +62,7 @@ def signalled(*numbers: signal.Signals) -> Iterator[threading.Event]:
 @contextmanager
 def own_store(settings: Settings, command: str, node: str | None = None) -> Iterator[Store]:
     """The site's store under its lock. A damaged one is replaced, with an alarm."""
-    folder = settings.data_folder / f"node-{node}".replace("/", "%2F") if node else settings.data_folder
+    folder = settings.folder_of(node)
     with site_lock(folder, command):
         store, story, baseline_is_lost = open_or_recover(
             folder, folder / "backups" if node else backup_folder(settings, folder)

@@ -19,6 +19,7 @@ from .host import Host, ping
 from .measuring import Measurer, second_look
 from .nodes.hub import Hub
 from .outputs.delivery import Delivery
+from .overview import LOADED
 from .pipeline import Outcome, Pipeline
 from .recorder import Alone, Recorder
 from .schedule import Due, Lasting, Schedule, every
@@ -76,6 +77,7 @@ class Service:
             self._thread.start()
             web.start()
             with suppress(sqlite3.OperationalError):
+                store.database.put(LOADED, settings.fingerprint)
                 self._host.report_health()
             self._stack = stack.pop_all()
 

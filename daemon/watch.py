@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import logging
+import re
 import signal
 import time
 from datetime import UTC, datetime
@@ -21,6 +22,7 @@ from .importing import import_file
 from .store import Store
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", "~")
+_CUT_PATIENCE = 600.0  # seconds
 
 log = logging.getLogger(__name__)
 
@@ -67,16 +69,23 @@ class Watcher:
             return
         if self._unchanged.get(name, (None,))[0] != stamp:
             self._unchanged[name] = stamp, time.monotonic()
-        if (
-            time.monotonic() - self._unchanged[name][1] < table.settled_after
-            or not stamp[0]
-            or _is_being_written(path)
-        ):
+        waited = time.monotonic() - self._unchanged[name][1]
+        if waited < table.settled_after or not stamp[0] or _is_being_written(path):
+            return
+        if waited < _CUT_PATIENCE and _looks_cut(path):
             return
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()[:24]
         zone = parse_zone(table.timezone) if table.timezone else None
-        reading = TableOptions(table.xy, table.angles, table.dates, zone, table.columns, "xy under [[watch]]")
+        reading = TableOptions(
+            table.xy,
+            table.angles,
+            table.dates,
+            zone,
+            table.columns,
+            "xy under [[watch]]",
+            " Or give columns under [[watch]].",
+        )
         # A file with no times of its own was measured about when it was written.
         options = ImportOptions(
             reading, table.station, table.point, datetime.fromtimestamp(int(status.st_mtime), UTC), table.gap
@@ -111,6 +120,17 @@ class Watcher:
 def _is_wanted(path: Path, table: WatchTable) -> bool:
     is_hidden = path.name.startswith((".", "~")) or path.name.lower().endswith(_UNFINISHED)
     return not is_hidden and fnmatch(path.name.lower(), table.pattern.lower()) and path.is_file()
+
+
+def _looks_cut(path: Path) -> bool:
+    """Its last line has no end, and fewer numbers or fewer last decimals than the one before."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 4096, 0))
+        tail = file.read()
+    if tail.endswith((b"\n", b"\r")) or b"\0" in tail or len(lines := tail.splitlines()) < 2:
+        return False
+    before, last = ([b"", *re.findall(rb"\d+", line)] for line in lines[-2:])
+    return (len(last), len(last[-1])) < (len(before), len(before[-1]))
 
 
 def _is_being_written(path: Path) -> bool:

@@ -4,6 +4,7 @@ import threading
 import time
 
 STOPPED = "Plumbwatch was stopped"
+DEADLINE = "the cycle's deadline passed"
 
 
 class StoppedError(Exception):
@@ -22,7 +23,7 @@ class Control:
         if self.stop.is_set():
             raise StoppedError(STOPPED)
         if self.deadline is not None and self.last_sign_of_life > self.deadline:
-            raise StoppedError("the cycle's deadline passed")
+            raise StoppedError(DEADLINE)
 
     def sleep(self, seconds: float) -> None:
         end = time.monotonic() + seconds

@@ -56,7 +56,7 @@ def step_with(
         {point.name for station in stations for point in settings.points_of(station)} if silent else set()
     )
     # What a dead station explains stays listed, but calls nobody. A movement is never hidden.
-    alarms.hide(lambda one: bool(silent) and one.rule == "unseen" and one.subject not in in_sight)
+    alarms.hide("unseen", lambda one: bool(silent) and one.subject not in in_sight)
 
 
 def is_defined(settings: Settings, alarm: Alarm) -> bool:

@@ -32,7 +32,7 @@ class Alarms:
         for finding in findings:
             key = finding.rule, finding.subject
             if finding.level or key in self.by_key:
-                before = self.by_key.get(key) or Alarm(*key, finding.cause)
+                before = self.by_key.get(key) or Alarm(*key, finding.cause, hidden=finding.is_explained)
                 self._put(before, *_stepped(before, finding, time), time, epoch=epoch)
 
     def acknowledge(self, key: Key, time: datetime, by: str, comment: str | None) -> None:
@@ -69,9 +69,9 @@ class Alarms:
                 elif elapsed(alarm.told_at, table.remind_every):
                     self._put(alarm, replace(alarm, told_at=time), Change.REMINDED, time)
 
-    def hide(self, is_explained: Callable[[Alarm], bool]) -> None:
+    def hide(self, rule: str, is_explained: Callable[[Alarm], bool]) -> None:
         for key, alarm in self.by_key.items():
-            if alarm.hidden != is_explained(alarm):
+            if alarm.rule == rule and alarm.hidden != is_explained(alarm):
                 self.by_key[key] = replace(alarm, hidden=not alarm.hidden)
 
     def retire(self, is_defined: Callable[[Alarm], bool], time: datetime) -> None:
@@ -146,6 +146,8 @@ def _stepped(alarm: Alarm, finding: Finding, time: datetime) -> tuple[Alarm, Cha
         # Findings that were higher still keep counting toward the next level.
         above = rising[max(place for place, one in enumerate(rising) if one == new) + 1 :]
         fresh = {"acknowledged_by": None, "escalated": False, "latched": False}
+        if alarm.shelved_until and not alarm.shelved_level:  # shelved in advance
+            alarm = replace(alarm, shelved_level=new)
         return replace(alarm, level=new, since=time, told_at=time, rising=above, **fresh), Change.RAISED
     if len(falling) == finding.confirm_fall:
         if finding.latch and not alarm.acknowledged_by:

@@ -16,7 +16,7 @@ _HEADLINES = {
     "sight_lost": "a sight lost",
     "reference_moved": "reference moved",
     "datum": "too few stable references",
-    "station_silent": "silent",
+    "station_silent": "no readings",
     "station_fault": "round cut short",
     "station_moved": "station moved",
     "battery": "battery low",

@@ -26,6 +26,7 @@ class Finding:
     confirm: int = 1  # findings in a row that raise a level
     confirm_fall: int = 1  # and that lower it
     latch: bool = False
+    is_explained: bool = False  # by another alarm, so that it is raised hidden
 
 
 @dataclass(frozen=True)

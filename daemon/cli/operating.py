@@ -9,6 +9,7 @@ from .arguments import (
     By,
     Comment,
     Json,
+    Node,
     Rule,
     Since,
     Site,
@@ -29,16 +30,20 @@ Subject = Annotated[
 ]
 
 
-def status(site: Site, as_json: Json = False) -> None:
+def status(site: Site, node: Node = None, as_json: Json = False) -> None:
     """Show the site's state: alarms, movements, queues."""
-    from ..host import host_entry
-    from ..overview import site_state
+    from ..host import host_entry, unstored_disk_alarm
+    from ..opening import open_site
+    from ..overview import needs_reload, node_state, site_state
     from ..store.lock import DAEMON, holder
-    from .readable import print_status
+    from .readable import print_node, print_status
 
+    if node:
+        return show(node_state(open_site(site), node), as_json, print_node)
     settings, store = site_and_store(site)
     with store:
-        state = site_state(settings, store) | host_entry(settings, store)
+        state = site_state(settings, store, unstored=unstored_disk_alarm(settings, store))
+        state |= host_entry(settings, store) | {"needs_reload": needs_reload(settings, store)}
     show(state | {"running": holder(settings.data_folder) == DAEMON}, as_json, print_status)
 
 
@@ -128,7 +133,8 @@ def baseline(
 ) -> None:
     """Show or change the baseline; carry a series on."""
     from .. import baselines
-    from .readable import print_baseline
+    from ..overview import needs_reload
+    from .readable import RELOAD, print_baseline
 
     if (new and carry) or (point and not new) or (from_epoch and not carry):
         raise InputError("Give either --new, with any --point, or --carry, with any --from-epoch.")
@@ -145,6 +151,8 @@ def baseline(
             else ()
         ):
             say(f"From the next epoch, {name} goes on from its displacement in epoch {epoch}.")
+        if (new or carry) and needs_reload(settings, store):
+            say(f"{RELOAD} If a constant has changed, then give this command again, or the series will step.")
         if as_json or not (new or carry):
             show(baselines.baseline_entry(settings, store), as_json, print_baseline)
 

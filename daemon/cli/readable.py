@@ -5,6 +5,7 @@ import math
 from ...processing.document import Document
 from .console import figure, figures, print_table
 
+RELOAD = "The files have changed since the daemon loaded them. Reload it, with systemctl reload or SIGHUP."
 _AXES_MM = ("East mm", "North mm", "Height mm")
 
 
@@ -26,7 +27,7 @@ def print_epoch(epoch: Document) -> None:
             return f"{point['status']}: {point['reason']}"
         kinds: dict[bool | None, str] = {True: "reference", False: "MOVED reference"}
         kind = kinds.get(point.get("stable"), "significant" * bool(point["significant"]))
-        return kind if point["displacement_mm"] else f"{kind} (taking its baseline)".strip()
+        return kind if point["displacement_mm"] else f"{kind} (no baseline yet)".strip()
 
     rows = (
         (name, *figures(one["displacement_mm"], 2, "+"), figure(one["detectable_mm"], 1), remark(one))
@@ -82,6 +83,8 @@ def print_events(events: list[Document]) -> None:
 def print_status(state: Document) -> None:
     print(f"{state['site']}: {(state['level'] or '').upper()} {state['headline']}".replace(":  ", ": "))
     print(f"The daemon is {'running' if state['running'] else 'NOT running'}.")
+    if state["needs_reload"]:
+        print(RELOAD)
     if state["epoch"]:
         seen = f"{state['points'].get('ok', 0)} of {sum(state['points'].values())} points seen"
         print(
@@ -96,15 +99,25 @@ def print_status(state: Document) -> None:
         ("<Point", "mm"),
         ((one["subject"], figure(one["displacement_3d_mm"], 1)) for one in state["largest"][:5]),
     )
-    rows = (
-        (name, one["waiting"], one["refused"], one["shed"], one["trouble"] or one["last_refusal"] or "")
-        for name, one in state["outputs"].items()
-    )
-    print_table("Delivery", ("<Output", "Waiting", "Refused", "Shed", "<"), rows)
+    _print_delivery(state["outputs"])
     print(
         f"\nStore {state['store_mb']:.0f} MB, disk {state['free_mb']:,.0f} MB free, "
         f"last backup {state['backup'] or 'none'}."
     )
+
+
+def print_node(state: Document) -> None:
+    print(f"The node {state['node']} is {'running' if state['running'] else 'NOT running'}.")
+    print(f"Rounds: {state['rounds']}, the last at {_when(state['time'])} UTC.", *state["faults"], sep="\n")
+    _print_delivery(state["outputs"])
+
+
+def _print_delivery(outputs: Document) -> None:
+    rows = (
+        (name, one["waiting"], one["refused"], one["shed"], one["trouble"] or one["last_refusal"] or "")
+        for name, one in outputs.items()
+    )
+    print_table("Delivery", ("<Output", "Waiting", "Refused", "Shed", "<"), rows)
 
 
 def print_baseline(baseline: Document) -> None:
@@ -125,6 +138,8 @@ def print_baseline(baseline: Document) -> None:
         for name, one in baseline["points"].items()
     )
     print_table("", ("<Point", "East m", "North m", "Height m", "± mm", "", "", "From epoch", "<"), rows)
+    if baseline["withheld"]:
+        print("\nThe true baseline was lost with the store. These are not used until you run baseline --new.")
     rows = (
         (
             _when(act["time"]),

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...config.measuring import StationTable
 from ...config.settings import Settings, matching
-from ...drivers.control import Control, StoppedError
+from ...drivers.control import DEADLINE, Control, StoppedError
 from ...drivers.geocom.station import TotalStation
 from ...drivers.link import Link
 from ...drivers.sensors.driver import Inbox, SensorError, Values
@@ -67,7 +68,7 @@ class StationWorker:
         self.instrument = open_station(settings, table, control, trace)
         self.progress: tuple[str, int, int] | None = None  # while it measures
         self.found: tuple[Pose, dict[str, np.ndarray]] | None = None  # in the last round
-        self._overdue: frozenset[str] = frozenset()
+        self._overdue: Counter[str] = Counter()
         self._blind_rounds = 0
 
     def measure(self, plan: Plan, started: datetime) -> Round:
@@ -87,13 +88,17 @@ class StationWorker:
             samples += self._read_sensors(notes) if time.monotonic() - begun > 60 else []
         except (JobError, StoppedError) as error:
             fault = str(error)
+            if fault == DEADLINE and health == Health():
+                fault = f"no answer on {self.instrument.client.link} before the cycle's deadline"
         except Exception as error:  # the readings so far matter more than a tidy crash
             log.exception("%s: the round failed", self.table.id)
             fault = f"internal error ({type(error).__name__}: {error}). Please report it."
         self.progress = None
         readings, misses = sighting.result(fault)
         self.found = sighting.found()
-        self._overdue = frozenset(miss.point for miss in misses if not miss.tried)
+        skipped = {miss.point for miss in misses if not miss.tried}
+        for point in plan.others:
+            self._overdue[point.name] = (self._overdue[point.name] + 1) * (point.name in skipped)
         inclines = {
             sensor.table.id: (values["x"], values["y"], values["temperature_c"])
             for sensor, values in samples

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -32,6 +33,7 @@ class _Sought:
     earlier: list[Reading] = field(default_factory=list)  # while it is measured again
     failure: Miss | None = None  # of the latest attempt that failed
     crowded: bool = False  # other prisms get in the way
+    has_left: bool = False  # it is not back where it stood before a jump
 
     def sound(self, face: int | None = None) -> list[Reading]:
         return [one for one in self.readings if not one.flaw and face in (None, 1 + (one.zenith > math.pi))]
@@ -57,16 +59,17 @@ class Sighting:
         self._is_foggy = self._is_complete = False
         self.is_blind = False  # no prism bore out the pose
 
-    def run(self, *, overdue: frozenset[str] = frozenset(), may_search: bool = True) -> None:
-        """`overdue` points, which an earlier round had no time for, come before the others."""
+    def run(self, *, overdue: Counter[str] | None = None, may_search: bool = True) -> None:
+        """`overdue` counts the rounds that had no time for a point. The longest waiting come first."""
         plan, order = self._plan, self._plan.order
         anchors = self._ordered(plan.anchors, None)
         if not self._find_pose(anchors, may_search):
             return
-        late = self._ordered([point for point in plan.others if point.name in overdue], anchors)
-        others = late + self._ordered(
-            [point for point in plan.others if point.name not in overdue], late or anchors
-        )
+        waited, others = overdue or Counter[str](), list[_Sought]()
+        for rounds in sorted({waited[point.name] for point in plan.others}, reverse=True):
+            others += self._ordered(
+                [one for one in plan.others if waited[one.name] == rounds], others or anchors
+            )
         for number in range(order.sets):
             if number and not self._has_time(2 * len(anchors) + order.faces * len(others)):
                 break
@@ -165,7 +168,7 @@ class Sighting:
     def _aim(self, one: _Sought, face: int, *, widely: bool) -> Aim:
         is_surface = one.point.target == Target.SURFACE
         place = self._plan.expected[one.point.name]
-        if not is_surface and (one.crowded or not widely):
+        if not (is_surface or one.has_left) and (one.crowded or not widely):
             place = self._plan.left.get(one.point.name, place)
         direction, zenith, distance = self._pose.sights(np.array([place]))[0]
         if one.sound(1) and not is_surface:
@@ -230,6 +233,9 @@ class Sighting:
         for one in again:
             one.earlier, one.readings = one.readings, []
             self._sight(one, 1, widely=True)
+            if one.crowded and not one.sound() and one.point.name in self._plan.left:
+                one.has_left = True
+                self._sight(one, 1, widely=True)
         for one in again[::-1]:
             if one.sound(1) and (self._plan.order.faces == 2 or one.point in self._plan.anchors):
                 self._sight(one, 2)

@@ -6,6 +6,7 @@ from itertools import takewhile
 import orjson
 
 from ...config.settings import Settings
+from ...processing.document import Document
 from ..nodes.wire import round_publications
 from ..store import Store
 from ..store.outbox import Item, Parcel
@@ -26,6 +27,8 @@ class MqttOutput:
         self._pace, self._not_before = settings.file.mqtt.messages_per_second, 0.0
         self._cannot_refuse, self._hang_ups = settings.file.mqtt.version == "3.1.1", 0
         self._published: dict[str, int] = {}  # by point, the epoch of its retained state
+        self._whole_on = 0  # the connection on which the broker was given all retained state
+        self._told: set[tuple[int, int]] = set()  # by connection, the events sent before that
         self._due: tuple[int, list[tuple[str, dict]]] = (0, [])  # for which item, and what is left
 
     def deliver(self, items: list[Item]) -> Outcomes:
@@ -68,19 +71,42 @@ class MqttOutput:
         settings, store = self._settings, self._store
         if item.kind == Parcel.EVENT:
             event = orjson.loads(item.body) if item.body else store.alarms.event(item.reference)
-            topic = topic_of(settings, "alarm", event["rule"], event["subject"])
-            return [Publication(topic, orjson.dumps({"site": settings.site.name} | event), retain=True)]
+            if self._whole_on != self._broker.connections:
+                self._told.add((self._broker.connections, event["id"]))
+            return [self._alarm_state(event)]
         if item.kind == Parcel.ROUND:
             return round_publications(settings, store, self._node or "", item.reference)
         epoch = store.results.json_of_cycle(item.reference)
         return [Publication(topic_of(settings, "epoch"), epoch)] if epoch else []
 
+    def _alarm_state(self, event: Document) -> Publication:
+        topic = topic_of(self._settings, "alarm", event["rule"], event["subject"])
+        return Publication(topic, orjson.dumps({"site": self._settings.site.name} | event), retain=True)
+
+    def _restore_retained(self) -> None:
+        """A broker that we connect to anew may have lost what it retained, or hold points that have gone."""
+        settings, store, connection = self._settings, self._store, self._broker.connections
+        events = (store.alarms.last_event(alarm.key) for alarm in store.alarms.load().active())
+        gone = store.results.present_numbers().get("points", {}).keys() - settings.site.index.keys()
+        self._broker.publish(
+            [
+                self._alarm_state(event)
+                for event in events
+                if event and (connection, event["id"]) not in self._told
+            ]
+            + [Publication(topic_of(settings, "point", name), b"", retain=True) for name in sorted(gone)]
+        )
+        self._whole_on, self._told, self._published, self._due = connection, set(), {}, (0, [])
+
     def _deliver_points(self, item: Item) -> Outcomes:
         """A slice at a time, and only what has changed; after a replay, all of it."""
         self._broker.require_connection()
+        if self._whole_on != self._broker.connections:
+            self._restore_retained()
         if self._due[0] != item.id:
             self._published = {} if item.reference else self._published
-            present = self._store.results.present()["points"].items()
+            points = self._store.results.present()["points"].items()
+            present = (one for one in points if one[0] in self._settings.site.index)
             self._due = (
                 item.id,
                 [(name, one) for name, one in present if self._published.get(name) != one["epoch"]],

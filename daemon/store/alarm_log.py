@@ -36,6 +36,13 @@ class AlarmLog:
     def event(self, id_: int) -> Document:
         return {"id": id_} | orjson.loads(self._database.value("SELECT body FROM events WHERE id = ?", id_))
 
+    def last_event(self, key: tuple[str, str]) -> Document | None:
+        sql = (
+            "SELECT id FROM events WHERE subject = ? AND json_extract(CAST(body AS TEXT), '$.rule') = ? "
+            "ORDER BY time_ms DESC, id DESC LIMIT 1"
+        )
+        return self.event(id_) if (id_ := self._database.value(sql, key[1], key[0])) else None
+
     def events(
         self,
         since: datetime | None = None,

@@ -111,6 +111,12 @@ class Record:
             "SELECT count(*) FROM cycles WHERE place > ? AND place <= ?", after, until
         )
 
+    def count_without_epoch(self, since: datetime, until: datetime) -> int:
+        return self._database.value(
+            "SELECT count(*) FROM cycles WHERE time_ms BETWEEN ? AND ? AND solved "
+            "AND NOT EXISTS (SELECT 1 FROM epochs WHERE cycle = cycles.id)", to_ms(since), to_ms(until),
+        )  # fmt: skip
+
     def rows(self, after: int = BEFORE_ALL, until: int = AFTER_ALL) -> Iterator[CycleRow]:
         while page := self._rows("WHERE place > ? AND place <= ? ORDER BY place LIMIT 500", after, until):
             yield from page

@@ -1,7 +1,8 @@
 """What is computed from the record: the epochs, and the memory that the next one needs."""
 
 import zlib
-from datetime import datetime
+from datetime import datetime, timedelta
+from itertools import pairwise
 
 import orjson
 
@@ -68,6 +69,13 @@ class Results:
         limits = to_ms(since) if since else BEFORE_ALL, to_ms(until) if until else AFTER_ALL
         sql = "SELECT number, cycle FROM epochs WHERE time_ms BETWEEN ? AND ? ORDER BY number"
         return self._database.execute(sql, *limits).fetchall()
+
+    def longest_pause(self, since: datetime, until: datetime) -> timedelta | None:
+        """Without an epoch, from the period's first to its end."""
+        sql = "SELECT time_ms FROM epochs WHERE time_ms BETWEEN ? AND ? ORDER BY time_ms"
+        times = [one for (one,) in self._database.execute(sql, to_ms(since), to_ms(until))]
+        pauses = (later - earlier for earlier, later in pairwise([*times, to_ms(until)]))
+        return timedelta(milliseconds=max(pauses)) if times else None
 
     def time_span_ms(
         self, since: datetime | None = None, until: datetime | None = None

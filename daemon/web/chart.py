@@ -175,9 +175,15 @@ class Chart:
 
 
 def _thin_labels(marks: list[Mark]) -> None:
-    """A dot loses its label where a later one's stands too near; it keeps its tip."""
+    """A dot or a limit loses its label where a later one's stands too near; it keeps its tip."""
     taken: list[tuple[float, float]] = []
+    heights: list[float] = []  # of the limits, of which the gravest comes last
     for mark in reversed(marks):
+        if mark.label and mark.x is None and mark.y is not None and 0 <= mark.y <= 100:
+            if any(abs(mark.y - y) < 8 for y in heights):
+                mark.label = ""
+            else:
+                heights.append(mark.y)
         if mark.label and "dot" in mark.style and mark.x is not None and mark.y is not None:
             is_crowded = any(abs(mark.x - x) < 8 and abs(mark.y - y) < 5 for x, y in taken)
             if is_crowded or len(taken) == _MOST_LABELS:

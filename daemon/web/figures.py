@@ -102,7 +102,9 @@ class Figures:
         first = self.store.results.time_span_ms() or (0, 0)
         is_early = series["time_ms"] < first[0] + min(site.trend_window * 250, (first[1] - first[0]) / 4)
         chart.line("", 0, series["time_ms"], np.where(is_early, np.nan, series["speed_mm_per_day"]))
-        chart.note = f"The mean over the last {site.trend_window / 86_400:g} days."
+        chart.note = (
+            f"The mean over the last {site.trend_window / 86_400:g} days, or as much of them as there is."
+        )
         yield self._annotated(chart, name, "velocity")
         yield self.temperature()
 

@@ -2,9 +2,12 @@
 
 import math
 from datetime import UTC, datetime
+from itertools import compress
 
 from flask import Blueprint, Response, abort, request
 
+from ...processing.estimate import fully_known
+from ...processing.quantities import QUANTITIES
 from ..exports import reading_rows
 from ..host import host_entry
 from ..overview import levels_by_subject
@@ -44,7 +47,12 @@ def overview() -> str:
     points.sort(
         key=lambda one: (one[0] not in levels, "stable" in one[1], -(length(one[1]["displacement_mm"]) or 0))
     )
-    return _page("overview.html", "Overview", plan=_figures().plan(present, levels), points=points)
+    velocity = QUANTITIES["velocity"].read([point for _, point in points])
+    known = fully_known(velocity.value)
+    is_moving = velocity[known].significant(context().settings.site.confidence)
+    moving = {name for name, _ in compress(compress(points, known), is_moving)}
+    plan = _figures().plan(present, levels)
+    return _page("overview.html", "Overview", plan=plan, points=points, moving=moving)
 
 
 @pages.get("/point")

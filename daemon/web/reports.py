@@ -1,9 +1,10 @@
 """The periodic report that a monitoring contractor owes the client."""
 
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from ...config.fields import Level
 from ...config.settings import Settings
 from ...processing.document import Document
 from ...processing.memory import Act
@@ -25,6 +26,9 @@ def report_data(settings: Settings, store: Store, since: datetime, until: dateti
         _point_row(name, store.series.read("points", name, since, until), acts)
         for name in settings.point_names
     ]
+    in_vain = store.record.count_without_epoch(since, until)
+    rows = [row | {"tried": row["tried"] + in_vain} for row in rows]
+    pause = store.results.longest_pause(since, min(until, datetime.now(UTC)))
     references = {point.name for point in settings.points if point.role == "reference"}
     tried, seen = (sum(row[key] for row in rows) for key in ("tried", "seen"))
     events = [one for one in store.alarms.events(since, until) if one["change"] != "reminded"]
@@ -35,6 +39,7 @@ def report_data(settings: Settings, store: Store, since: datetime, until: dateti
         "epochs": len(epochs),
         "last_epoch": epochs[-1][0] if epochs else None,
         "availability_percent": round(100 * seen / tried, 2) if tried else None,
+        "longest_pause_h": pause and round(pause / timedelta(hours=1), 2),
         "points": sorted(
             (row for row in rows if row["point"] not in references), key=lambda row: -(row["largest_mm"] or 0)
         ),
@@ -62,13 +67,22 @@ def _point_row(name: str, series: dict[str, np.ndarray], acts: list[Act]) -> Doc
     return {"point": name, "tried": len(series["ok"]), "seen": int(series["ok"].sum())} | sizes
 
 
+def _standing(last: Document | None, events: list[Document]) -> list[Document]:
+    """The alarms of the last epoch, and what came of them after it; gravest first."""
+    later = [one for one in events if not last or one["time"] > last["time"]]
+    by_key = {(one["rule"], one["subject"]): one for one in (last["alarms"] if last else []) + later}
+    return sorted(
+        (one for one in by_key.values() if one["level"]), key=lambda one: -Level[one["level"].upper()]
+    )
+
+
 def site_report(settings: Settings, store: Store, since: datetime, until: datetime) -> str:
     data, figures = (report_data(settings, store, since, until), Figures(settings, store, since, until))
     last = store.results.epoch(data["last_epoch"] or 0)
     # The very last epoch may be one of a few points, so the present state stands in where it can.
     state = store.results.present() if data["last_epoch"] == store.results.last_number() else last
     state = state or {"points": {}, "towers": {}, "distances": {}}
-    alarms = last["alarms"] if last else []
+    alarms = _standing(last, data["events"])
     alarmed = {one["subject"] for one in alarms + data["events"] if one["cause"] == "object"}
     charted = sorted((row["point"] for row in data["points"]), key=lambda name: name not in alarmed)[
         :_MOST_CHARTS

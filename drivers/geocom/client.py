@@ -9,7 +9,8 @@ from .codes import OK
 from .protocol import LAST_ID, Reply, Rpc, is_sign_on, parse_reply, request_line
 
 QUICK = 5.0  # seconds for a call that only gets or sets
-BOOT = 70.0  # for an instrument to wake or restart
+BOOT = 120.0  # for an instrument to restart
+_WAKING = 70.0  # at the start of a round
 _NO_PORT = 3.0  # for a port to appear, when none was open
 _AFTER_DAMAGE = 1.0  # the damaged line may have been our reply, so wait only a little longer
 
@@ -52,7 +53,11 @@ class Client:
         if patience is None:
             longest = self._longest_wait or BOOT
             # One that has answered before may well be restarting; any other is more likely not there.
-            patience = min(BOOT, 3 + longest if self.checksums is None else 10 + 2 * longest)
+            patience = min(
+                BOOT,
+                BOOT if was_open else _WAKING,
+                3 + longest if self.checksums is None else 10 + 2 * longest,
+            )
         started, pause, unanswered = time.monotonic(), 0.1, 0
         while True:
             try:

@@ -51,6 +51,8 @@ class Sensor:
             self._refuse_frozen(values)
         for name, value in values.items():
             if not _POSSIBLE[name][0] <= value <= _POSSIBLE[name][1]:
+                if name in ("x", "y"):
+                    raise SensorError(f"its tilt of {1000 * value:.1f} mrad in {name} is beyond its range")
                 raise SensorError(f"impossible {name} of {value:g}")
         needed = ("x", "y") if self.is_inclinometer else ("temperature_c", "pressure_hpa")
         # The site file may supply what a sensor lacks, such as the pressure beside a thermometer.

@@ -43,7 +43,7 @@ class Baseline:
 
     @property
     def carried(self) -> np.ndarray:
-        return ~np.isnan(self.former).all(axis=1)
+        return np.asarray(~np.isnan(self.former).all(axis=1))
 
     @property
     def remounted(self) -> np.ndarray:

@@ -57,11 +57,18 @@ function settle() {
   showAge();
 }
 
+function commentFields() {
+  const keyOf = ({ elements }) => JSON.stringify([elements.rule.value, elements.subject.value]);
+  return [...document.querySelectorAll("input[name=comment]")].map((input) => [keyOf(input.form), input]);
+}
+
 async function reload() {
   const reply = await fetch(location.origin + location.pathname + location.search);
   if (!reply.ok) throw new Error(reply.statusText);
   const fresh = new DOMParser().parseFromString(await reply.text(), "text/html");
+  const typed = new Map(commentFields().map(([key, input]) => [key, input.value]));
   for (const part of ["main", "header"]) one(part).replaceWith(fresh.querySelector(part));
+  for (const [key, input] of commentFields()) input.value = typed.get(key) ?? "";
   document.title = fresh.title;
   loadedAt = performance.now();
   settle();
@@ -102,8 +109,10 @@ document.addEventListener("submit", async (event) => {
   try {
     const headers = { "Content-Type": "application/json" };
     const reply = await fetch(location.origin + action, { method: "POST", headers, body: JSON.stringify(fields) });
-    if (reply.ok) await reload();
-    else output.textContent = (await reply.json()).error;
+    if (reply.ok) {
+      event.target.reset();
+      await reload();
+    } else output.textContent = (await reply.json()).error;
   } catch {
     output.textContent = "The box did not answer. Nothing was changed; try again.";
   }

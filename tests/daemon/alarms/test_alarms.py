@@ -8,10 +8,11 @@ import orjson
 import pytest
 
 from plumbwatch.daemon.dispatch import acknowledge, changing_alarms, shelve
+from plumbwatch.daemon.web.reports import report_data, site_report
 from plumbwatch.processing.errors import InputError
 from plumbwatch.processing.quantities import QUANTITIES
 from plumbwatch.processing.rounds import Cycle, Miss, Round, Status
-from support.sites import FEATURES, MM, POINTS, Stored, alarms_of
+from support.sites import FEATURES, MM, POINTS, START, Stored, alarms_of
 
 NOTIFY = '[[notify]]\nurl = "json://127.0.0.1:1"\nfrom_level = "notice"\n'
 NO_RULE = FEATURES.partition("[[alarm]]")[0]
@@ -176,6 +177,25 @@ def test_shelving_is_quiet_until_it_expires_or_things_get_worse(tmp_path):
     assert first_words(site)[5:] == []
 
 
+def test_an_alarm_shelved_in_advance_is_told_when_it_rises_further(tmp_path):
+    site = watched(tmp_path, rule())
+    shelve(site.settings, site.store, "A", "r", 3600, "Ana", "Crane")
+    levels(site, 6, 6)
+    assert first_words(site) == []
+    levels(site, 50, 50)
+    assert first_words(site) == ["CRITICAL"]
+
+
+def test_a_dead_instrument_counts_against_the_report_and_stands_in_its_headline(tmp_path):
+    site = watched(tmp_path, rule())
+    site.time += timedelta(hours=1)
+    site.solve(Cycle(site.time, (Round("S1", site.time, fault="no answer."),)))
+    period = site.settings, site.store, START, site.time + timedelta(hours=4)
+    data = report_data(*period)
+    assert (data["availability_percent"], data["longest_pause_h"]) == (75, 5)
+    assert "S1 (no readings, warning)" in site_report(*period)
+
+
 def test_reminders_and_escalation_end_with_an_acknowledgement(tmp_path):
     boss = '[[notify]]\nid = "boss"\nurl = "json://127.0.0.1:2"\nescalation_only = true\n'
     site = watched(tmp_path, rule() + '[alarms]\nremind_every = "20 min"\nescalate_after = "30 min"\n' + boss)
@@ -238,7 +258,7 @@ def test_a_dead_station_hides_its_prisms_alarms_but_never_a_movement(tmp_path):
         ("unseen", "A"): True,
         ("station_silent", "S1"): False,
     }
-    assert [message["title"] for message in told(site)[before:]] == ["WARNING yard: S1 – silent"]
+    assert [message["title"] for message in told(site)[before:]] == ["WARNING yard: S1 – no readings"]
 
 
 def test_a_moved_reference_and_a_moved_station_alarm_with_their_own_causes(tmp_path):

@@ -26,7 +26,7 @@ def test_init_simulate_check_and_measure(tmp_path):
         try:
             assert json.loads(simulator.stdout.readline()).keys() == {"TS1"}
             assert here("check", site, "--json").json["ok"]
-            assert "taking its baseline" in here("measure", site, "--count", 3).out
+            assert "no baseline yet" in here("measure", site, "--count", 3).out
             simulator.stdin.write("move P1 6 0 0\n")
             simulator.stdin.flush()
             while simulator.stderr.readline() != "done\n":

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 from plumbwatch.daemon.cycle.plan import Order
+from plumbwatch.daemon.cycle.sighting import Sighting
 from plumbwatch.daemon.opening import open_site
 from plumbwatch.drivers.simulator.face import Fault
 from plumbwatch.drivers.simulator.surfaces import Shaft
@@ -236,3 +237,20 @@ def test_a_sight_lost_from_one_of_two_stations_is_reported(make_rig):
     epoch = rig.measure(3)
     assert (epoch["points"]["A"]["status"], list(epoch["points"]["A"]["lost_sights"])) == ("ok", ["S2"])
     assert alarms_of(epoch) == {("sight_lost", "A"): "notice"}
+
+
+def test_a_tight_budget_gives_every_prism_its_turn(rig, monkeypatch):
+    rig.measure(3)
+    # Time for the five references and two more, in both faces.
+    monkeypatch.setattr(Sighting, "_has_time", lambda self, more: self._pointings + more <= 14)
+    epochs = [rig.measure() for _ in range(4)]
+    assert [len(statuses(epoch)) for epoch in epochs] == [6] * 4
+    assert not set.intersection(*(set(statuses(epoch)) for epoch in epochs))
+
+
+def test_a_prism_is_followed_when_its_old_place_is_nearer_to_a_neighbour(make_rig):
+    rig = make_rig(points=NEIGHBOUR)
+    rig.measure(3)
+    for step in range(1, 7):
+        rig.world.move("A", [-0.08, -0.06, 0])
+        assert shifts(rig.measure(), ["A"])[0] == approx([-80 * step, -60 * step, 0], abs=0.1)

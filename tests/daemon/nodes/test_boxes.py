@@ -9,10 +9,12 @@ from pytest import approx
 
 from plumbwatch.config.editing import EXAMPLES
 from plumbwatch.daemon.nodes.wire import Numbered, encode
+from plumbwatch.daemon.pipeline import Pipeline
 from plumbwatch.daemon.store import Store
+from plumbwatch.daemon.store.record import Source
 from plumbwatch.processing.rounds import Cycle
 from support.servers import eventually, program
-from support.sites import MM, START, alarms_of, here, shifts
+from support.sites import MM, START, Stored, alarms_of, here, shifts
 
 NODES = {name: f'node = "{node}"\ntimeout = "1 s"' for name, node in (("S1", "east"), ("S2", "west"))}
 
@@ -79,6 +81,10 @@ def test_rounds_that_the_broker_dropped_are_asked_for_and_their_epochs_solved_ag
     seen = [epoch for epoch in epochs if epoch["points"]["A"]["status"] == "ok"]
     assert max(shifts(epoch, ["A"])[0, 2] for epoch in seen) == approx(9, abs=0.05)
     assert not [title for title in webhook.titles[told:] if "movement" in title]
+    history = here("alarms", rig.path, "--history", "--json").json
+    assert [one["change"] for one in history if one["rule"] == "movement"] == ["cleared", "raised"]
+    node = here("status", rig.path, "--node", "west", "--json").json
+    assert node["rounds"] > known + 7 and not node["running"]
     numbers = [epoch["epoch"] for epoch in here("export", rig.path).lines]
     assert numbers == list(range(1, len(numbers) + 1))
 
@@ -132,7 +138,20 @@ def test_a_node_that_is_always_late_or_whose_clock_steps_back_hides_no_movement(
             rig.world.move("A", [0, 0, 30 * MM * (number == 2)])
             rig.world.pillars["S1"].orientation += 1e-6  # or a round of the same time would be a duplicate
     eventually(lambda: "CRITICAL yard: A – movement" in webhook.titles)
-    assert webhook.titles.count("WARNING yard: S2 – silent") == 1
+    assert webhook.titles.count("WARNING yard: S2 – no readings") == 1
+
+
+def test_the_prisms_of_an_absent_node_do_not_pass_as_seen(tmp_path):
+    site = Stored(
+        tmp_path, '[mqtt]\nurl = "mqtt://127.0.0.1:1"\n', ports={"S1": "a", "S2": "b"}, station=NODES
+    )
+    site.edit("site.toml", 'node = "east"', 'node = "east"\npoints = ["R*", "B"]')
+    site.epochs(3)
+    cycle, pipeline = site.cycle(), Pipeline(site.settings, site.store)
+    pipeline.record(replace(cycle, rounds=cycle.rounds[:1]), Source.NODES)
+    (outcome,) = pipeline.settle()
+    assert "node west" in outcome.epoch["points"]["A"]["reason"]
+    assert here("status", site.path, "--json").json["points"] == {"ok": 6, "missed": 7}
 
 
 def test_the_access_list_lets_a_node_write_only_its_own_topics(start_mosquitto, tmp_path):

@@ -402,3 +402,19 @@ def test_alarms_the_daily_summary_and_the_report_by_mail(tmp_path):
     assert mails[1].get_body(("html",)) is None
     (report,) = mails[2].iter_attachments()
     assert "Largest movements" in json.dumps(str(report.get_content()))
+
+
+def test_a_broker_that_lost_its_retained_messages_gets_the_present_state_again(tmp_path, mosquitto):
+    site = alarmed(tmp_path, mosquitto.toml)
+    site.deliver()
+    with mosquitto.listen("nothing") as other:
+        other.publish("plumbwatch/yard/alarm/movement/A", b"", retain=True)
+    site.edit("points.csv", "R5,", "R6,")
+    site.world.names[4] = "R6"
+    site.epoch()
+    site.deliver()
+    with mosquitto.listen("plumbwatch/yard/#") as listener:
+        eventually(lambda: listener.json("point/R6") and listener.json("alarm/movement/A"))
+        listener.publish("plumbwatch/yard/end", b"1")
+        eventually(lambda: listener.payloads("end"))
+    assert listener.json("alarm/movement/A")[0]["level"] == "warning" and not listener.payloads("point/R5")

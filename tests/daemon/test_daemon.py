@@ -14,7 +14,7 @@ from plumbwatch.daemon.store import Store
 from plumbwatch.drivers.simulator.face import Fault, Trouble
 from support.servers import eventually, program
 from support.shared import ROOT, shared
-from support.sites import MM, alarms_of, plumbwatch, shifts
+from support.sites import MM, alarms_of, here, plumbwatch, shifts
 
 FAST, HOURLY = '[[cycle]]\nevery = "1 s"\n', '[[cycle]]\nevery = "1000 d"\n'
 
@@ -138,8 +138,10 @@ def test_sighup_reloads_and_a_bad_file_leaves_the_old_settings_running(make_rig)
         eventually(lambda words=words: words in daemon.log)
         assert "AB" in daemon.epoch(lambda epoch: ("settings", "yard") in alarms_of(epoch))["distances"]
     rig.path.write_text(good.replace('"AB"', '"BA"'))
+    assert "Reload it" in here("status", rig.path).out
     daemon.process.send_signal(signal.SIGHUP)
     assert daemon.epoch(lambda epoch: "BA" in epoch["distances"])["alarms"] == []
+    eventually(lambda: not here("status", rig.path, "--json").json["needs_reload"])
     assert daemon.stop() == 0
 
 

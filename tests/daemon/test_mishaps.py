@@ -12,6 +12,7 @@ from plumbwatch.daemon.outputs.delivery import Delivery
 from plumbwatch.daemon.recorder import Alone, Recorder
 from plumbwatch.daemon.schedule import Agenda, Clock, Schedule
 from plumbwatch.daemon.store import backup
+from plumbwatch.processing.rounds import Cycle, Round
 from support.servers import eventually
 from support.sites import START, Stored, alarms_of, here
 
@@ -46,6 +47,18 @@ def test_a_restart_is_no_all_clear_for_missing_epochs(tmp_path):
     host_of(site).look(None)
     assert active(site) == {"no_epoch": "warning"}
     assert site.epoch()["alarms"] == []
+
+
+def test_a_silent_station_is_not_told_again_as_missing_epochs(tmp_path):
+    notify = '[[notify]]\nurl = "json://127.0.0.1:1"\n[alarms]\nno_epoch_after = "0.01 s"\n'
+    site = Stored(tmp_path, notify, ports={"S1": "unplugged"})
+    site.epochs(3)
+    hour = site.cycle().time
+    site.solve(Cycle(hour, (Round("S1", hour, fault="no answer."),)))
+    host = host_of(site)
+    eventually(lambda: host.look(None) or "no_epoch" in active(site))
+    hidden = {alarm.rule: alarm.hidden for alarm in site.store.alarms.load().active()}
+    assert hidden == {"station_silent": False, "no_epoch": True}
 
 
 def test_after_an_internal_error_rounds_are_still_stored_and_an_alarm_says_so(tmp_path, monkeypatch):

@@ -62,6 +62,13 @@ _UNITS = {*LENGTH_UNITS, *ANGLE_UNITS, PACKED, "c", "f", "hpa", "%", "mm2", "m2"
 _BRACKETED = re.compile(r"(.*?)\s*[\[(]\s*(.*?)\s*[\])]")
 
 
+def units_in(cells: list[str]) -> list[str] | None:
+    """Each cell's unit, or "" for none, if the line holds nothing else."""
+    words = (cell.strip("[]() -").casefold() for cell in cells)
+    units = [_ALIASES.get(word, word) for word in words]
+    return units if _UNITS.issuperset(filter(None, units)) else None
+
+
 def recognised(heading: str, columns: tuple[str, ...]) -> tuple[str, str | None] | None:
     """The column that a heading names, and the unit that it gives."""
     words = " ".join(re.sub(r"[_.\-/#,:]", " ", heading[:80].casefold()).split())

@@ -24,7 +24,7 @@ from .cells import (
     parse_time,
     quoted,
 )
-from .headings import recognised
+from .headings import recognised, units_in
 from .sheets import DELIMITERS, SPACES, Cell, Line, Sheet
 
 _SAMPLE_LINES = 300
@@ -62,6 +62,7 @@ class Table:
         samples = {one: self._sample(one) for one in self._delimiters()}
         find = self._given_layout if self.options.columns else self._headed_layout
         self._delimiter, self._heading_line, self._width, self.layout = find(samples)
+        self._take_row_of_units(samples[self._delimiter])
         self._settle_xy()
         sample = [cells for line, cells in samples[self._delimiter] if line > self._heading_line]
         named = (
@@ -199,6 +200,22 @@ class Table:
             elif heading not in _SKIPPED:
                 self.unknown_headings.append(heading)
         return layout
+
+    def _take_row_of_units(self, sample: list[Line]) -> None:
+        line, cells = next((one for one in sample if one[0] > self._heading_line), (0, []))
+        units = units_in([str(cell) for cell in cells])
+        # Between spaces, the empty cells that would show whose unit is whose are lost.
+        if not units or (self._delimiter == SPACES and len(units) != self._width):
+            return
+        self._heading_line = line
+        for column, (place, headed) in self.layout.items():
+            unit = units[place] if place < len(units) else ""
+            if unit and headed and unit != headed:
+                raise InputError(
+                    f"{self.path}, line {line}: {column} is in {unit} here, but in {headed} by its heading. "
+                    "Remove the wrong one."
+                )
+            self.layout[column] = place, unit or headed
 
     def _settle_xy(self) -> None:
         if "east" not in self._known or "east" in self or not ("x" in self and "y" in self):

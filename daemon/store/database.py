@@ -58,7 +58,7 @@ class Database:
     @property
     def connection(self) -> sqlite3.Connection:
         if not hasattr(self._local, "connection"):
-            connection = sqlite3.connect(self.path, _BUSY_SECONDS, isolation_level=None)
+            connection = sqlite3.connect(self.path, timeout=_BUSY_SECONDS, isolation_level=None)
             self._local.connection = connection
             # With less than FULL, a power cut can undo a commit.
             for pragma in ("synchronous = FULL", "foreign_keys = ON", "journal_size_limit = 33554432"):

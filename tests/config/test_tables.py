@@ -47,6 +47,8 @@ SAVED = {
     "common headings": "Point ID,Type,Easting [m],Northing (m),Elevation,Prism constant\n" + BODY,
     "units": "id,role,east_mm,north [km],height cm,constant [m]\n"
     "R1,reference,1234500,5612.345125,1225,0.0175\nP2,monitored,-3500,0.02,75,0",
+    "a row of units": "id,role,east,north,height,constant_mm\n,-,mm,[km],(cm),mm\n"
+    "R1,reference,1234500,5612.345125,1225,17.5\nP2,monitored,-3500,0.02,75,0",
     "columns in another order": "height,north,east,role,id,constant_mm\n"
     "12.25,5612345.125,1234.5,reference,R1,17.5\n0.75,20,-3.5,monitored,P2",
 }
@@ -63,6 +65,11 @@ def test_as_people_save_it(tmp_path, how):
 )
 def test_names_in_old_code_pages(tmp_path, name, encoding):
     assert read(tmp_path, SEMICOLONS.replace("R1", name).encode(encoding))[0] == (name, *EXPECTED[0][1:])
+
+
+def test_a_row_of_units_that_contradicts_a_heading_is_refused(tmp_path):
+    with pytest.raises(InputError, match="line 2: constant is in m here, but in mm by its heading"):
+        read(tmp_path, CLEAN.replace("\n", "\n,,m,m,m,m\n", 1))
 
 
 def test_a_workbook_with_numbers_for_names(tmp_path):

@@ -65,7 +65,7 @@ def new_baseline(settings: Settings, store: Store, patterns: list[str], reason: 
     with changing_alarms(settings, store) as alarms:
         store.record.add_act(Act(ActKind.NEW, now, _named(patterns, settings.site.marks), reason, by))
         if not patterns:
-            alarms.step([built_in("store", settings.site.name, None)], now)
+            alarms.step([built_in(*key, None) for key in alarms.by_key if key[0] == "store"], now)
 
 
 def carry(

@@ -25,8 +25,8 @@ from .alarms.messages import Message, site_link
 from .cycle.field import open_sensors, open_station
 from .cycle.plan import Order, plan_round
 from .cycle.sighting import Sighting
-from .dispatch import routes
 from .outputs.delivery import inbox_topics
+from .outputs.names import routes
 from .outputs.sender import UnreachableError
 from .store import FILE_NAME, Store
 from .store.lock import holder

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
-from ..config.alarming import BUILT_IN_RULES, NotifyTable
+from ..config.alarming import BUILT_IN_RULES
 from ..config.fields import Cause
 from ..config.settings import Settings, matching
 from ..processing.errors import InputError, listing
@@ -13,27 +13,15 @@ from .alarms.built_in import is_defined
 from .alarms.lifecycle import Alarms
 from .alarms.messages import messages_for
 from .alarms.model import Alarm, Change
+from .outputs.names import INFLUXDB, output_names, routes, servers
 from .store import Store
 from .store.codec import to_json
 from .store.outbox import Parcel
 
-MQTT, INFLUXDB = "mqtt", "influxdb"
 LONGEST_COMMENT = 1000
 LONGEST_SHELVING = 90 * 86_400
 
 log = logging.getLogger(__name__)
-
-
-def servers(settings: Settings) -> list[str]:
-    return [name for name in (MQTT, INFLUXDB) if getattr(settings.file, name)]
-
-
-def routes(settings: Settings) -> dict[str, NotifyTable]:
-    return {f"notify:{route.id or number}": route for number, route in enumerate(settings.file.notify, 1)}
-
-
-def output_names(settings: Settings) -> list[str]:
-    return [*servers(settings), *routes(settings)]
 
 
 @contextmanager

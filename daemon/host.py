@@ -19,8 +19,9 @@ from .alarms.built_in import built_in
 from .alarms.lifecycle import Alarms
 from .alarms.messages import Message, site_link
 from .alarms.model import Alarm, Finding
-from .dispatch import INFLUXDB, changing_alarms, output_names, routes
+from .dispatch import changing_alarms
 from .outputs.delivery import Delivery
+from .outputs.names import INFLUXDB, output_names, routes
 from .overview import site_state
 from .schedule import Schedule
 from .store import Store

@@ -2,16 +2,20 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from ..config.settings import Settings
 from ..drivers.files.imports import LEVEL, ImportOptions, read_cycles
 from ..processing.errors import InputError, listing
-from ..processing.rounds import Levelled
+from ..processing.rounds import Cycle, Levelled
+from ..processing.units import iso_time
 from .store import Store
+from .store.database import to_ms
 from .store.record import Source
 
 _MOST_NAMES = 1000
+_MOST_AHEAD = timedelta(days=1)  # more than any wrong time zone makes
 
 
 @dataclass
@@ -21,8 +25,17 @@ class Imported:
     unknown_points: Counter[str] = field(default_factory=Counter)  # kept, and used once they are added
 
 
-def import_file(settings: Settings, store: Store, path: Path, options: ImportOptions) -> Imported:
-    """Only stores the rounds; whoever holds the site's lock solves them."""
+def import_file(
+    settings: Settings,
+    store: Store,
+    path: Path,
+    options: ImportOptions,
+    baseline_from: datetime | None = None,
+) -> Imported:
+    """Only stores the rounds; whoever holds the site's lock solves them.
+
+    With `baseline_from`, older data is refused, since it would become the baseline.
+    """
     imported, is_of_use = Imported(), False
     cycles = read_cycles(settings, path, options)
     first = next(cycles, None)  # by now every row has been read, and the store was not kept waiting
@@ -43,6 +56,8 @@ def import_file(settings: Settings, store: Store, path: Path, options: ImportOpt
                     ):
                         imported.unknown_points[name] += 1
             is_new = store.record.add(cycle, Source.IMPORT, settings.fingerprint) is not None
+            if is_new:
+                _check_time(store, path, cycle, baseline_from)
             imported.cycles += is_new
             imported.known_already += not is_new
             cycle = next(cycles, None)
@@ -52,3 +67,16 @@ def import_file(settings: Settings, store: Store, path: Path, options: ImportOpt
                 f"{settings.file.site.points}. Add them there first."
             )
     return imported
+
+
+def _check_time(store: Store, path: Path, cycle: Cycle, baseline_from: datetime | None) -> None:
+    now, place = datetime.now(UTC), f"{path}: it has readings of {iso_time(cycle.time)}"
+    # All that came later would slot in before it as history, of which nobody is told. Where the whole
+    # record lies ahead, it is this box's clock that is behind.
+    if cycle.time > now + _MOST_AHEAD and store.record.count(until=to_ms(now)):
+        raise InputError(f"{place}, which is yet to come. Correct the date, or the clock that wrote it.")
+    if baseline_from and cycle.time < baseline_from:
+        raise InputError(
+            f"{place}, which would replace the baseline of {iso_time(baseline_from)}. If that is meant, "
+            "bring it in with plumbwatch import, and take it out of the folder."
+        )

@@ -11,11 +11,11 @@ from ..drivers.trace import Trace
 from ..processing.document import Document
 from ..processing.errors import InputError, JobError
 from .cycle.plan import full_order
-from .dispatch import output_names
 from .host import back_up_if_due
 from .measuring import Measurer
 from .outputs.delivery import Delivery
-from .pipeline import Pipeline
+from .outputs.names import output_names
+from .pipeline import NOTHING_CAME, Pipeline
 from .run import own_store, signalled
 from .schedule import Clock
 from .store import Store
@@ -28,6 +28,12 @@ Measured = tuple[Document | None, list[str]]  # the epoch, and what went wrong a
 
 
 def measure_cycles(settings: Settings, count: int, trace: Trace | None = None) -> Iterator[Measured]:
+    if not any(station.port or station.node for station in settings.file.station) and not (
+        settings.file.gnss and settings.file.gnss.topic
+    ):
+        raise InputError(
+            f"{settings.path}: no station has a port, so there is nothing to measure with. Give one a port."
+        )
     if holder(settings.data_folder) == DAEMON:
         if trace:
             log.warning("The running daemon measures, so give --trace to plumbwatch run")
@@ -35,12 +41,6 @@ def measure_cycles(settings: Settings, count: int, trace: Trace | None = None) -
     if any(station.node for station in settings.file.station):
         raise JobError(
             "The stations of field nodes are reached through the hub. Start it with plumbwatch run."
-        )
-    if not any(station.port for station in settings.file.station) and not (
-        settings.file.gnss and settings.file.gnss.topic
-    ):
-        raise InputError(
-            f"{settings.path}: no station has a port, so there is nothing to measure with. Give one a port."
         )
     return _ourselves(settings, count, trace)
 
@@ -64,7 +64,7 @@ def _ourselves(settings: Settings, count: int, trace: Trace | None) -> Iterator[
             cycle_id = pipeline.record(measurer.measure(full_order(settings), pipeline.memory))
             outcome = next((one for one in pipeline.settle() if one.cycle_id == cycle_id), None)
             delivery.wake()
-            yield ((outcome.epoch, outcome.faults) if outcome else (None, ["No station gave anything."]))
+            yield ((outcome.epoch, outcome.faults) if outcome else (None, [NOTHING_CAME]))
         try:
             back_up_if_due(settings, store)
         except (JobError, OSError) as error:

@@ -10,7 +10,7 @@ from ..processing.errors import InputError
 from ..processing.units import iso_time
 from .alarms.messages import headline
 from .alarms.model import Alarm
-from .dispatch import MQTT
+from .outputs.names import MQTT
 from .store import FILE_NAME, Store
 from .store.lock import DAEMON, holder
 

@@ -27,13 +27,15 @@ from .alarms.built_in import (
 )
 from .alarms.lifecycle import Alarms
 from .alarms.model import Alarm, Event
-from .dispatch import INFLUXDB, MQTT, changing_alarms, servers
+from .dispatch import changing_alarms
+from .outputs.names import INFLUXDB, MQTT, servers
 from .store import Store
 from .store.outbox import Parcel
 from .store.record import AFTER_ALL, BEFORE_ALL, CycleRow, Source
 from .store.results import note_present
 
 CHECKPOINT_EVERY = 50
+NOTHING_CAME = "No station gave anything."
 _NEWS = timedelta(days=1)  # an imported epoch older than this is history, and calls nobody
 
 log = logging.getLogger(__name__)
@@ -96,6 +98,7 @@ class Pipeline:
             epoch, memory = self._step(self.memory, alarms, cycle, self._solved_until(), row)
             if epoch:
                 alarms.step([built_in("no_epoch", settings.site.name, None)], cycle.time)
+                alarms.tell_untold(cycle.time, epoch["epoch"])
                 epoch["alarms"] = [alarm.brief() for alarm in alarms.active()]
                 self._add(row, epoch, memory, alarms, present := store.results.present_numbers())
                 store.results.put_memory(memory, present)

@@ -10,13 +10,12 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ..processing.rounds import Cycle
-from .pipeline import Outcome, Pipeline
+from .pipeline import NOTHING_CAME, Outcome, Pipeline
 from .schedule import Due
 from .store.database import DamagedStoreError, to_ms
 from .store.record import CycleRow, Source
 
 _POLL = 0.2  # another process may have imported something
-_MOST_DUES = 1000
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +24,7 @@ class Role(Protocol):
     """What a box does with its cycles: alone, or as a hub."""
 
     source: Source
+    patience: float  # seconds for the first round of a cycle to come
 
     def ready(self, unsolved: list[CycleRow]) -> list[CycleRow]:
         """Called often, on the recorder's thread. Returns the cycles to solve now."""
@@ -42,7 +42,7 @@ class Recorder:
         self._pipeline, self._role, self._solved = pipeline, role, solved
         self._arrivals: queue.SimpleQueue[tuple[Cycle, Due] | None] = queue.SimpleQueue()
         self._unstored = unstored
-        self._dues: dict[int, Due] = {}  # by the cycle's time
+        self._dues: dict[int, tuple[Due, float]] = {}  # by the cycle's time, with when it was handed in
         self._stop = threading.Event()
         self.trouble: BaseException | None = None  # why cycles cannot be stored or solved now
         self.last_sign_of_life = time.monotonic()
@@ -54,11 +54,12 @@ class Recorder:
     def wake(self) -> None:
         self._arrivals.put(None)
 
-    def stop(self) -> None:
-        """What was submitted is still stored; a replay is given up, and done at the next start."""
+    def stop(self, wait: float = 6) -> bool:
+        """Says whether it has ended. What was submitted is still stored; a replay waits for a restart."""
         self._stop.set()
         self.wake()
-        self.thread.join(6)
+        self.thread.join(wait)
+        return not self.thread.is_alive()
 
     def _run(self) -> None:
         while True:
@@ -92,16 +93,22 @@ class Recorder:
         while self._unstored:
             cycle, due = self._unstored[0]
             cycle_id = pipeline.record(cycle, self._role.source)
-            self._dues[to_ms(pipeline.store.record.row(cycle_id).time if cycle_id else cycle.time)] = due
+            stored_at = pipeline.store.record.row(cycle_id).time if cycle_id else cycle.time
+            self._dues[to_ms(stored_at)] = due, time.monotonic()
             self._unstored.popleft()
-            if len(self._dues) > _MOST_DUES:  # cycles of which no node ever told
-                del self._dues[next(iter(self._dues))]
         if rows := self._role.ready(pipeline.store.record.unsolved()):
             news = {outcome.cycle_id: outcome for outcome in pipeline.settle(rows, self._replaying)}
             for row in rows:
-                self._solved(
-                    news.get(row.id) or Outcome(row.id, None, [], []), self._dues.pop(to_ms(row.time), None)
-                )
+                due, _ = self._dues.pop(to_ms(row.time), (None, 0))
+                self._solved(news.get(row.id) or Outcome(row.id, None, [], []), due)
+        self._give_up_on_empty_cycles()
+
+    def _give_up_on_empty_cycles(self) -> None:
+        """Whoever asked for one must hear of it."""
+        now, record = time.monotonic(), self._pipeline.store.record
+        if overdue := {key for key, (_, since) in self._dues.items() if now - since >= self._role.patience}:
+            for key in overdue - {to_ms(row.time) for row in record.unsolved()}:
+                self._solved(Outcome(0, None, [NOTHING_CAME], []), self._dues.pop(key)[0])
 
     def _replaying(self, _done: int, _total: int) -> None:
         self.last_sign_of_life = time.monotonic()
@@ -117,6 +124,7 @@ class Alone:
     """A box that measures all of its site itself."""
 
     source = Source.LIVE
+    patience = 0.0
 
     def ready(self, unsolved: list[CycleRow]) -> list[CycleRow]:
         return unsolved

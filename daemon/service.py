@@ -97,10 +97,10 @@ class Service:
             add("watch", Watcher(self.settings, self._store).look, every(1))
 
     def finish(self) -> bool:
-        """Starts no further cycle. Says whether the last one has ended."""
+        """Starts no further cycle. Says whether the last one has ended, and is stored."""
         self._finish.set()
         self._thread.join(0.01)
-        return not self._thread.is_alive()
+        return not self._thread.is_alive() and self._recorder.stop(0.01)
 
     def close(self) -> None:
         self._finish.set()

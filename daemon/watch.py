@@ -6,8 +6,10 @@ import logging
 import re
 import signal
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 from fnmatch import fnmatch
+from functools import cache
 from pathlib import Path
 
 from ..config.cells import parse_zone
@@ -20,6 +22,7 @@ from .alarms.built_in import built_in
 from .dispatch import changing_alarms
 from .importing import import_file
 from .store import Store
+from .store.database import from_ms
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", "~")
 _CUT_PATIENCE = 600.0  # seconds
@@ -39,6 +42,8 @@ class Watcher:
 
     def look(self) -> None:
         present: set[str] = set()
+        # Asked once, so that files which arrive together may come in any order.
+        baseline_from = cache(self._baseline_from)
         for table in self._settings.file.watch:
             folder = self._settings.folder / table.folder
             try:
@@ -54,7 +59,7 @@ class Watcher:
                 )
                 present.add(name)
                 try:
-                    self._consider(table, path, name)
+                    self._consider(table, path, name, baseline_from)
                 except OSError as error:
                     self._refused[name] = [], f"it cannot be read ({error.strerror})"
         for book in (self._done, self._unchanged, self._refused):
@@ -62,7 +67,13 @@ class Watcher:
                 del book[name]
         self._raise_alarms()
 
-    def _consider(self, table: WatchTable, path: Path, name: str) -> None:
+    def _baseline_from(self) -> datetime | None:
+        span = self._store.results.time_span_ms()
+        return from_ms(span[0]) if span and self._store.results.memory().baseline.complete.any() else None
+
+    def _consider(
+        self, table: WatchTable, path: Path, name: str, baseline_from: Callable[[], datetime | None]
+    ) -> None:
         status = path.stat()
         stamp = [status.st_size, status.st_mtime_ns]
         if stamp in (self._done.get(name, [])[:2], self._refused.get(name, (None,))[0]):
@@ -93,11 +104,8 @@ class Watcher:
         try:
             with self._store.transaction():
                 if all(digest != done[2] for done in self._done.values()):
-                    log.info(
-                        "%s: %d new cycles",
-                        name,
-                        import_file(self._settings, self._store, path, options).cycles,
-                    )
+                    imported = import_file(self._settings, self._store, path, options, baseline_from())
+                    log.info("%s: %d new cycles", name, imported.cycles)
                 self._store.database.put("watched", self._done | {name: [*stamp, digest]})
         except PlumbwatchError as error:
             self._refused[name] = stamp, str(error).replace(str(path), path.name)

@@ -14,6 +14,7 @@ from ...processing.deformation.references import CONFIRM
 from ...processing.document import Document
 from ...processing.errors import listing
 from ...processing.site import Site
+from ..outputs.names import output_names
 from .lifecycle import Alarms
 from .model import Alarm, Finding, Key
 from .rules import CANNOT_TELL, rule_findings
@@ -65,8 +66,14 @@ def is_defined(settings: Settings, alarm: Alarm) -> bool:
         return row is not None and (alarm.rule != "reference_moved" or bool(settings.site.is_reference[row]))
     if alarm.rule == "sensor":
         return any(sensor.id == alarm.subject for sensor in settings.file.sensor)
-    if alarm.rule in BUILT_IN_RULES:
-        return alarm.cause != "station" or settings.station(alarm.subject) is not None
+    if alarm.rule == "queue":
+        return alarm.subject in output_names(settings)
+    if alarm.rule == "import":
+        return bool(settings.file.watch)
+    if alarm.rule in BUILT_IN_RULES and alarm.cause == "station":
+        return settings.station(alarm.subject) is not None
+    if alarm.rule in BUILT_IN_RULES:  # a lost store must be answered, whatever the site is called by now
+        return alarm.subject == settings.site.name or alarm.rule == "store"
     return alarm.subject in settings.watched.get(alarm.rule.removeprefix(CANNOT_TELL), ())
 
 

@@ -87,10 +87,12 @@ class Alarms:
                 continue
             new = recomputed.by_key.get(key) or Alarm(*key, self.by_key[key].cause)
             before = self.by_key.get(key) or Alarm(*key, new.cause)
-            if before.level == new.level or before.latched:
+            new = _borne_out(new, before)
+            is_back = before.latched and bool(new.level) and not new.falling
+            if (before.level == new.level or before.latched) and not is_back:
                 self._put(before, replace(before, rising=new.rising, falling=new.falling), None, time)
                 continue
-            is_news = (new.level or 0) > (before.level or 0)
+            is_news = is_back or (new.level or 0) > (before.level or 0)
             after = replace(
                 new, shelved_until=before.shelved_until, shelved_level=before.shelved_level,
                 told_at=None if is_news else before.told_at,
@@ -98,11 +100,11 @@ class Alarms:
             )  # fmt: skip
             self._put(before, after, Change.RECOMPUTED, time)
 
-    def tell_untold(self, time: datetime) -> None:
-        """Those that a replay left standing."""
+    def tell_untold(self, time: datetime, epoch: int | None = None) -> None:
+        """Those that a replay left standing, and that nothing since has put in doubt."""
         for alarm in self.active():
-            if alarm.told_at is None:
-                self._put(alarm, replace(alarm, told_at=time), Change.RAISED, time)
+            if alarm.told_at is None and not alarm.falling:
+                self._put(alarm, replace(alarm, told_at=time), Change.RAISED, time, epoch=epoch)
 
     def _put(
         self, before: Alarm, after: Alarm, change: Change | None, time: datetime, *,
@@ -133,29 +135,36 @@ def _cleared(alarm: Alarm) -> Alarm:
     )  # fmt: skip
 
 
+def _borne_out(recomputed: Alarm, present: Alarm) -> Alarm:
+    """A replay knows of no acknowledgement, so its latches hold levels that were answered long ago."""
+    if not recomputed.falling or (recomputed.level or 0) <= (present.level or 0):
+        return recomputed
+    level = max(present.level or 0, *recomputed.falling)
+    return replace(recomputed, level=Level(level), latched=False) if level else _cleared(recomputed)
+
+
 def _stepped(alarm: Alarm, finding: Finding, time: datetime) -> tuple[Alarm, Change | None]:
     level, called, kept = (alarm.level or 0, finding.level or 0, max(finding.level or 0, finding.holds or 0))
-    rising = (*alarm.rising, Level(called))[-finding.confirm :] if called > level else ()
+    is_rise = called > (0 if alarm.latched else level)  # a latched alarm's cause may come back
+    rising = (*alarm.rising, Level(called))[-finding.confirm :] if is_rise else ()
     falling = (*alarm.falling, kept)[-finding.confirm_fall :] if kept < level else ()
     alarm = replace(
         alarm, rising=rising, falling=falling, message=finding.message or alarm.message,
-        values=finding.values or alarm.values, latched=alarm.latched and kept < level,
+        values=finding.values or alarm.values,
     )  # fmt: skip
     if len(rising) == finding.confirm:
-        new = min(rising)
+        new = Level(max(min(rising), level))
         # Findings that were higher still keep counting toward the next level.
-        above = rising[max(place for place, one in enumerate(rising) if one == new) + 1 :]
+        above = rising[max(place for place, one in enumerate(rising) if one <= new) + 1 :]
         fresh = {"acknowledged_by": None, "escalated": False, "latched": False}
         if alarm.shelved_until and not alarm.shelved_level:  # shelved in advance
             alarm = replace(alarm, shelved_level=new)
         return replace(alarm, level=new, since=time, told_at=time, rising=above, **fresh), Change.RAISED
     if len(falling) == finding.confirm_fall:
         if finding.latch and not alarm.acknowledged_by:
-            is_gone = not max(falling)
-            return replace(alarm, latched=is_gone), Change.LATCHED if is_gone and not alarm.latched else None
+            has_gone = not max(falling) and not alarm.latched
+            return (replace(alarm, latched=True), Change.LATCHED) if has_gone else (alarm, None)
         if not max(falling):
             return _cleared(alarm), Change.CLEARED
         return replace(alarm, level=Level(max(falling)), falling=()), Change.LOWERED
-    if level and alarm.told_at is None and kept >= level:
-        return replace(alarm, told_at=time), Change.RAISED
     return alarm, None

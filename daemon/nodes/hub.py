@@ -56,6 +56,7 @@ class Hub:
         intervals = [table.every for table in settings.file.cycle if table.every]
         self._deadline = max((table.deadline or 0 for table in settings.file.cycle), default=0)
         self._grace = self._deadline or min(max(min(intervals, default=1200) / 2, 5), 600)
+        self.patience = (self._deadline or max(max(intervals, default=3600), 60)) + self._grace
 
     def handlers(self, wake: Callable[[], None]) -> "dict[str, Handler]":
         from ..outputs.broker import topic_of
@@ -109,7 +110,7 @@ class Hub:
         elif self._last_solved is not None and self._has_caught_up(
             now - max(self._last_solved, self._last_late)
         ):
-            # A node that is always late is in no epoch while that is news, so nothing else would tell.
+            # A node that is always late would otherwise have its alarms told a whole interval later.
             with changing_alarms(self._settings, self._pipeline.store) as alarms:
                 alarms.tell_untold(datetime.now(UTC))
             self._last_solved = None

@@ -15,10 +15,10 @@ from ...drivers.trace import Trace
 from ...processing.deformation.noise import StationHistory
 from ...processing.memory import Memory
 from ...processing.rounds import Cycle
-from ..dispatch import MQTT
 from ..measuring import Measurer
 from ..outputs.broker import topic_of
 from ..outputs.delivery import Delivery
+from ..outputs.names import MQTT
 from ..schedule import Due, Lasting, Schedule
 from ..store import Store
 from ..store.database import is_damage

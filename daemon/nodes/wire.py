@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 LARGEST_MESSAGE = 8 << 20  # bytes, packed or unpacked: some 40,000 readings
 MOST_RESENT = 500  # at one asking
 
-Message = TypeVar("Message")
+Message = TypeVar("Message", "Numbered", "Command")
 
 
 class RefusedError(Exception):
@@ -32,6 +32,7 @@ class Numbered:
     store: str  # numbers start again with a new store
     number: int
     cycle: Cycle | None = None
+    version: int = 1
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Command:
     resend: tuple[int, ...] = ()
     measure: Order | None = None
     time: datetime | None = None
+    version: int = 1
 
 
 def encode(message: Numbered | Command) -> bytes:
@@ -55,9 +57,12 @@ def decode(kind: type[Message], payload: bytes) -> Message:
             raise RefusedError(f"larger than {LARGEST_MESSAGE >> 20} MiB")
         if not unpacker.eof:
             raise RefusedError("malformed")
-        return from_json(kind, body)
+        message = from_json(kind, body)
     except (zlib.error, ValueError, TypeError):
         raise RefusedError("malformed") from None
+    if message.version != 1:
+        raise RefusedError("from a newer Plumbwatch; upgrade this box")
+    return message
 
 
 def check_round(settings: Settings, node: str, message: Numbered) -> None:

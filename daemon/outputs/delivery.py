@@ -9,10 +9,10 @@ from ...config.settings import Settings
 from ...drivers.sensors.driver import Inbox as InboxReader
 from ..alarms.messages import messages_for
 from ..alarms.model import Event
-from ..dispatch import INFLUXDB, MQTT, routes, servers
 from ..store import Store
 from ..store.codec import to_json
 from ..store.outbox import Item, Parcel
+from .names import INFLUXDB, MQTT, routes, servers
 from .sender import Output, Sender
 
 if TYPE_CHECKING:

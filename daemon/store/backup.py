@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import shutil
 import sqlite3
 from contextlib import closing, suppress
@@ -19,8 +20,9 @@ log = logging.getLogger(__name__)
 
 
 def backup_folder(settings: Settings, data_folder: Path) -> Path:
-    chosen = settings.file.store.backup_folder
-    return settings.folder / chosen if chosen else data_folder / "backups"
+    """Sites may share a chosen folder, and must never thin out or restore each other's copies."""
+    chosen, own = settings.file.store.backup_folder, re.sub(r"^\.|/", "_", settings.site.name)
+    return settings.folder / chosen / own if chosen else data_folder / "backups"
 
 
 def backups(folder: Path) -> list[Path]:

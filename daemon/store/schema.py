@@ -93,5 +93,3 @@ MIGRATIONS: tuple[str, ...] = (
     );
     """,
 )
-
-FORMAT_VERSION = len(MIGRATIONS)

@@ -25,14 +25,12 @@ class Client:
         # Replies to an earlier process may still be on their way.
         self._transaction = random.randrange(LAST_ID)
         self.checksums: bool | None = None  # until probed
-        self.calls = 0
 
     def call(self, rpc: Rpc, *arguments: float, wait: float = QUICK) -> Reply:
         return self._exchange(rpc, arguments, min(wait, self._longest_wait or wait), bool(self.checksums))
 
     def _exchange(self, rpc: Rpc, arguments: tuple[float, ...], wait: float, checksum: bool) -> Reply:
         self._transaction = self._transaction % LAST_ID + 1
-        self.calls += 1
         self.link.write(request_line(rpc, self._transaction, arguments, checksum=checksum))
         deadline, restarted = time.monotonic() + wait, False
         while (line := self.link.read(deadline)) is not None:

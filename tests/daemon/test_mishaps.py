@@ -1,6 +1,8 @@
 """The daemon when its own store, backups or code let it down."""
 
+import signal
 import sqlite3
+import time
 from collections import deque
 from contextlib import closing
 
@@ -11,7 +13,7 @@ from plumbwatch.daemon.host import Host
 from plumbwatch.daemon.outputs.delivery import Delivery
 from plumbwatch.daemon.recorder import Alone, Recorder
 from plumbwatch.daemon.schedule import Agenda, Clock, Schedule
-from plumbwatch.daemon.store import backup
+from plumbwatch.daemon.store import Store, backup
 from plumbwatch.processing.rounds import Cycle, Round
 from support.servers import eventually
 from support.sites import START, Stored, alarms_of, here
@@ -86,4 +88,46 @@ def test_damage_that_shows_only_once_the_daemon_starts_is_recovered_from(rig):
     daemon = rig.run()
     eventually(lambda: daemon.get("/api/alarms"))
     assert alarms_of(here("measure", rig.path, "--json").json) == {("store", "yard"): "critical"}
+    assert daemon.stop() == 0
+
+
+def test_sites_that_share_a_backup_folder_keep_their_own_copies(tmp_path):
+    keys = '[store]\nbackup_folder = "../copies"\nbackups_kept = 1\n'
+    for folder, name in (("a", "dam"), ("b", "../pier")):
+        site = Stored(tmp_path / folder, keys, name=name)
+        site.epochs(3)
+        host_of(site).back_up_if_due()
+    assert sorted(path.parent.name for path in tmp_path.glob("copies/*/*.sqlite")) == ["_._pier", "dam"]
+
+
+def test_a_cycle_of_which_nothing_came_is_answered(tmp_path):
+    site, heard, due = Stored(tmp_path), [], object()
+    recorder = Recorder(
+        pipeline.Pipeline(site.settings, site.store), Alone(), deque(), lambda *told: heard.append(told)
+    )
+    recorder.thread.start()
+    recorder.submit(Cycle(START, ()), due)
+    ((outcome, answered),) = eventually(lambda: heard)
+    assert recorder.stop() and (outcome.epoch, outcome.faults, answered) == (
+        None,
+        [pipeline.NOTHING_CAME],
+        due,
+    )
+
+
+def test_a_reload_waits_for_a_cycle_that_a_busy_store_holds_up(rig):
+    daemon = rig.run()
+    eventually(lambda: daemon.get("/api/alarms") is not None)
+    here("measure", rig.path)
+    with Store(rig.settings.data_folder) as store:
+        number = store.results.last_number()
+        with store.transaction():
+            pointings = rig.instrument.calls[2108]
+            assert daemon.get("/api/measure", {"now": True}) is not None
+            eventually(lambda: rig.instrument.calls[2108] >= pointings + 26)
+            daemon.process.send_signal(signal.SIGHUP)
+            time.sleep(8)  # longer than a stop would wait
+            assert "Reloaded" not in daemon.log
+    eventually(lambda: "Reloaded" in daemon.log)
+    assert here("measure", rig.path, "--json").json["epoch"] == number + 2
     assert daemon.stop() == 0

@@ -48,3 +48,13 @@ def test_a_cut_line_that_was_read_in_the_end_gives_way_to_the_whole_one(logger, 
     monkeypatch.setattr(watch, "_CUT_PATIENCE", 0.0)
     assert logger(less=3) == approx([64.0], abs=1e-4)
     assert logger(less=0) == approx([64.0087], abs=1e-4)
+
+
+def test_a_dropped_file_never_replaces_the_baseline(tmp_path, logger):
+    site = Stored(tmp_path, WATCH)
+    site.epochs(3)
+    assert len(logger(less=0)) == 3
+    (alarm,) = site.store.alarms.load().active()
+    assert alarm.rule == "import" and "would replace the baseline" in alarm.message
+    site.edit("site.toml", WATCH, "")
+    assert site.epoch()["alarms"] == []

@@ -7,7 +7,10 @@ import numpy as np
 import orjson
 import pytest
 
+from plumbwatch.daemon.alarms.built_in import built_in
 from plumbwatch.daemon.dispatch import acknowledge, changing_alarms, shelve
+from plumbwatch.daemon.pipeline import Pipeline
+from plumbwatch.daemon.store.record import Source
 from plumbwatch.daemon.web.reports import report_data, site_report
 from plumbwatch.processing.errors import InputError
 from plumbwatch.processing.quantities import QUANTITIES
@@ -318,3 +321,46 @@ def test_with_two_references_a_moved_one_is_never_put_down_to_the_object_alone(t
     site.epochs(2)
     (doubt,) = (one for one in site.store.alarms.load().active() if one.cause == "reference")
     assert "either S1 or a reference has moved" in doubt.message
+
+
+def test_a_cause_that_comes_back_to_a_latched_alarm_is_confirmed_and_told(tmp_path):
+    site = watched(tmp_path, rule(keys="latch = true"))
+    assert levels(site, 6, 6, 0, 0, 6, 0, 0) == "-wwwwww"
+    before = first_words(site)
+    assert before.count("WARNING") == 1
+    levels(site, 6, 6)
+    assert first_words(site) == [*before, "WARNING"]
+    assert not site.epoch()["alarms"][0]["latched"]
+
+
+@pytest.mark.parametrize(("height", "level"), [(0, "-"), (6, "w")])
+def test_a_replay_brings_back_no_latch_that_was_answered(tmp_path, height, level):
+    site = watched(tmp_path, rule(keys="latch = true"))
+    levels(site, 11, 11)
+    acknowledge(site.settings, site.store, "A", "*", "Ana", None)
+    levels(site, height, height)
+    before = told(site)
+    Pipeline(site.settings, site.store).replay()
+    assert levels(site, height, height) == 2 * level
+    assert told(site) == before
+
+
+def test_a_movement_that_only_late_files_show_is_told_with_the_next_epoch(tmp_path):
+    site = watched(tmp_path, rule())
+    site.world.move("A", [0, 0, 6 * MM])
+    late = [site.cycle(), site.cycle()]
+    levels(site, None)
+    pipeline = Pipeline(site.settings, site.store)
+    for cycle in late:
+        pipeline.record(cycle, Source.IMPORT)
+    pipeline.settle()
+    assert told(site) == []
+    assert (levels(site, None), first_words(site)) == ("w", ["WARNING"])
+
+
+def test_alarms_of_an_output_or_a_name_that_has_gone_are_cleared(tmp_path):
+    site = watched(tmp_path, "")
+    subjects = [("queue", "mqtt"), ("queue", "notify:1"), ("backup", "old name"), ("backup", "yard")]
+    with changing_alarms(site.settings, site.store) as alarms:
+        alarms.step([built_in(*key, "trouble") for key in subjects], START)
+    assert set(alarms_of(site.epoch())) == {("queue", "notify:1"), ("backup", "yard")}

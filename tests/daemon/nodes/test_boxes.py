@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from plumbwatch.config.editing import EXAMPLES
-from plumbwatch.daemon.nodes.wire import Numbered, encode
+from plumbwatch.daemon.nodes.wire import Numbered, RefusedError, decode, encode
 from plumbwatch.daemon.pipeline import Pipeline
 from plumbwatch.daemon.store import Store
 from plumbwatch.daemon.store.record import Source
@@ -170,3 +170,9 @@ def test_the_access_list_lets_a_node_write_only_its_own_topics(start_mosquitto, 
         "plumbwatch/yard/node/east/round"
     ]
     assert [topic for topic, *_ in east.messages] == ["plumbwatch/yard/hub/east"]
+
+
+def test_a_message_of_a_later_version_is_refused_and_not_misread():
+    assert decode(Numbered, zlib.compress(b'{"store": "a", "number": 1}')) == Numbered("a", 1)
+    with pytest.raises(RefusedError, match="newer"):
+        decode(Numbered, zlib.compress(b'{"store": "a", "number": 1, "version": 2}'))

@@ -11,7 +11,8 @@ __version__ = "0.1.0"
 # Loaded on first use, so that the command starts quickly.
 _HOMES = {
     "config.loader": ["load_site"],
-    "drivers.files.field_book": ["read_field_books"],
+    "config.table": ["TableOptions"],
+    "drivers.files.field_book": ["Sigmas", "read_field_books"],
     "drivers.files.surveys": ["read_survey"],
     "processing.accuracy.scheme": ["network_design"],
     "processing.atmosphere": ["Weather"],

@@ -15,6 +15,7 @@ LARGEST_NUMBER = 1e9
 
 LENGTH_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "usft": 1200 / 3937}
 ANGLE_UNITS = {"deg": DEGREE, "gon": GON, "rad": 1.0, "mil": math.tau / 6400}
+PRESSURE_UNITS = {"hpa": 1.0, "kpa": 10.0, "pa": 0.01, "mmhg": 1.333224, "inhg": 33.86389}
 PACKED = "dms"  # 123.4530 for 123° 45' 30"
 
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")

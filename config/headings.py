@@ -2,19 +2,19 @@
 
 import re
 
-from .cells import ANGLE_UNITS, LENGTH_UNITS, PACKED
+from .cells import ANGLE_UNITS, LENGTH_UNITS, PACKED, PRESSURE_UNITS
 
 # The first column that a table expects wins a heading that several could claim.
 HEADINGS = {
     "id": "id|point|point id|point name|point no|point number|pt|pt id|ptid|pid|name|target|target id|"
     "prism|mark|no|nr|punkt|punktnummer|точка|номер|имя",
-    "east": "east|easting|e|eastings|rechtswert|ost|восток",
-    "north": "north|northing|n|northings|hochwert|nord|север",
-    "height": "height|h|z|elevation|elev|el|level|rl|ortho height|orthometric height|"
+    "east": "east|easting|e|eastings|rechtswert|rechts|ost|восток",
+    "north": "north|northing|n|northings|hochwert|hoch|nord|север",
+    "height": "height|h|z|z coord|z coordinate|elevation|elev|el|level|rl|ortho height|orthometric height|"
     "höhe|hoehe|высота|отметка",
-    "x": "x|х",
-    "y": "y|у",
-    "z": "z",
+    "x": "x|х|x coord|x coordinate",
+    "y": "y|у|y coord|y coordinate",
+    "z": "z|z coord|z coordinate",
     "role": "role|type|kind|point type|роль",
     "constant": "constant|prism constant|prism const|const|additive constant|constant mm|pc",
     "target": "target|target type|reflector",
@@ -56,9 +56,10 @@ _ALIASES = {
     "metre": "m", "metres": "m", "meter": "m", "meters": "m", "м": "m", "мм": "mm", "feet": "ft",
     "us ft": "usft", "ftus": "usft", "°": "deg", "degree": "deg", "degrees": "deg", "g": "gon",
     "grad": "gon", "d m s": PACKED, "°c": "c", "degc": "c", "deg c": "c", "°f": "f", "mbar": "hpa",
-    "percent": "%", "mm²": "mm2", "m²": "m2", "gmt": "utc",
+    "percent": "%", "mm²": "mm2", "m²": "m2", "gmt": "utc", "mb": "hpa", "mm hg": "mmhg", "in hg": "inhg",
+    "torr": "mmhg",
 }  # fmt: skip
-_UNITS = {*LENGTH_UNITS, *ANGLE_UNITS, PACKED, "c", "f", "hpa", "%", "mm2", "m2", "utc"}
+_UNITS = {*LENGTH_UNITS, *ANGLE_UNITS, *PRESSURE_UNITS, PACKED, "c", "f", "%", "mm2", "m2", "utc"}
 _BRACKETED = re.compile(r"(.*?)\s*[\[(]\s*(.*?)\s*[\])]")
 
 

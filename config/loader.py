@@ -10,6 +10,7 @@ from ..processing.quantities import QUANTITIES
 from ..processing.site import Role, Target
 from ..processing.tower.model import Shape
 from ..processing.tower.sections import algebraic_circle
+from .blind_rules import blind_rules
 from .cells import quoted
 from .measuring import SectionTable, TowerTable
 from .points import read_points
@@ -152,7 +153,7 @@ def _senseless(settings: Settings) -> Iterator[Complaint]:
     ]
     yield from complaints
     if not complaints:
-        yield from _blind_rules(settings)
+        yield from blind_rules(settings)
 
 
 def _tower(place: Place, tower: TowerTable, given: dict) -> Iterator[Complaint]:
@@ -184,28 +185,3 @@ def _section_fault(section: SectionTable, plan: np.ndarray) -> str | None:
     if (section.shape == Shape.COLUMN) != bool(section.side_points):
         return "go with side_points for a column, and for no other shape. Correct the shape, or add them."
     return None
-
-
-def _blind_rules(settings: Settings) -> Iterator[Complaint]:
-    """Rules that could never fire, which is worse than having none."""
-    site = settings.site
-    for number, rule in enumerate(settings.file.alarm):
-        quantity, subjects = QUANTITIES[rule.quantity], settings.watched[rule.id]
-        towers = [tower for tower in site.towers if tower.name in subjects and quantity.subjects == "towers"]
-        place = ("alarm", number, "quantity")
-        if not subjects:
-            yield (place, f"is about {quantity.subjects}, and the site has none to watch. Define some.")
-        elif quantity.field == "displacement_axes":
-            bare = [one.name for one in site.points if one.name in subjects and one.axis is None]
-            if bare:
-                yield (place, f"needs an axis for {bare[0]}. Put it in a [[structure]], or narrow points.")
-        for tower in towers:
-            needs = {
-                "axis_deg": quantity.field.endswith("_axes") and tower.axis is None,
-                "height_m": quantity.field.startswith("full_") and not tower.height,
-                "foundation": quantity.field.startswith("foundation") and not tower.foundation,
-                "three sections": quantity.field.startswith(("bending", "leg")) and len(tower.sections) < 3,
-                "sections": not quantity.field.startswith("foundation") and not tower.sections,
-            }
-            for need in (need for need, lacking in needs.items() if lacking):
-                yield place, f"needs {need} on the tower {tower.name}. Add that, or narrow towers."

@@ -29,6 +29,7 @@ from .sheets import DELIMITERS, SPACES, Cell, Line, Sheet
 
 _SAMPLE_LINES = 300
 _SKIPPED = ("-", "_", "")
+_NO_NUMBERS = ("id", "station", "section", "from", "to", "time", "date", "remark", "tower", "epoch", "series")
 
 log = logging.getLogger(__name__)
 Value = TypeVar("Value")
@@ -58,27 +59,19 @@ class Table:
         self._sheet, self._known = Sheet(path, most_mib), columns
         if "east" in columns:
             self._known += ("x", "y")
-        self.unknown_headings: list[str] = []
+        self._unknown: dict[str, int] = {}  # by heading, its place
         samples = {one: self._sample(one) for one in self._delimiters()}
         find = self._given_layout if self.options.columns else self._headed_layout
         self._delimiter, self._heading_line, self._width, self.layout = find(samples)
         self._take_row_of_units(samples[self._delimiter])
         self._settle_xy()
         sample = [cells for line, cells in samples[self._delimiter] if line > self._heading_line]
-        named = (
-            "id",
-            "station",
-            "section",
-            "from",
-            "to",
-            "time",
-            "date",
-            "remark",
-            "tower",
-            "epoch",
-            "series",
-        )
-        places = [place for name, (place, _) in self.layout.items() if name not in named]
+        self.unknown_numbers = [
+            heading
+            for heading, place in self._unknown.items()
+            if any(re.match(r"[+-]?\d", str(cell)) for row in sample for cell in row[place : place + 1])
+        ]
+        places = [place for name, (place, _) in self.layout.items() if name not in _NO_NUMBERS]
         cells = (row[place] for row in sample for place in places if place < len(row))
         self.style = NumberStyle.of(cell for cell in cells if isinstance(cell, str))
 
@@ -92,10 +85,10 @@ class Table:
                 f"The table needs the headings {', '.join(columns)}."
             )
 
-    def pass_over_unknown(self, too_telling: str, known: tuple[str, ...]) -> None:
+    def pass_over_unknown(self, too_telling: str | None = None, known: tuple[str, ...] = ()) -> None:
         """A column that matches the pattern is refused, since leaving it out would cost centimetres."""
-        for heading in self.unknown_headings:
-            if re.search(too_telling, heading, re.I):
+        for heading in self._unknown:
+            if too_telling and re.search(too_telling, heading, re.I):
                 remedy = suggestion(heading[:40], known)
                 raise InputError(f"{self.path}: the column {quoted(heading)} is not known. {remedy}")
             log.warning("%s: the column %s is not used.", self.path, quoted(heading))
@@ -110,9 +103,27 @@ class Table:
                     f"{len(cells)} values for {self._width} columns. Put a value that holds the "
                     "separator, such as a decimal comma, in quotes."
                 )
-            if self._delimiter == SPACES and len(cells) < self._width - ("remark" in self.layout) - 1:
-                raise row.error(f"{len(cells)} values for {self._width} columns. Fill every column.")
+            if self._delimiter == SPACES and len(cells) < self._fewest_words:
+                raise row.error(
+                    f"{len(cells)} values for {self._width} columns, and spaces do not show which is "
+                    "missing. Fill every column."
+                )
+            if any(self._holds_rows(cell) for cell in cells if isinstance(cell, str) and "\n" in cell):
+                raise row.error("a quote that opens here runs on over later rows. Close it, or take it out.")
             yield row
+
+    @cached_property
+    def _fewest_words(self) -> int:
+        """Only last columns of text may be blank: a number that had slid into a gap would pass unseen."""
+        wordy = {self.layout[name][0] for name in ("remark", "role", "target") if name in self.layout}
+        return 1 + max(set(range(self._width)) - wordy, default=0)
+
+    def _holds_rows(self, cell: str) -> bool:
+        """A remark may have several lines, but none that looks like a row."""
+        fewest = max(min(self._width - 2, 3), 1)
+        return not self._sheet.is_workbook and any(
+            line.count(self._delimiter) >= fewest and re.search(r"\d", line) for line in cell.split("\n")[1:]
+        )
 
     @cached_property
     def date_order(self) -> str | None:
@@ -198,7 +209,7 @@ class Table:
             if found:
                 layout[found[0]] = (place, found[1])
             elif heading not in _SKIPPED:
-                self.unknown_headings.append(heading)
+                self._unknown[heading] = place
         return layout
 
     def _take_row_of_units(self, sample: list[Line]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...config.cells import quoted
+from ...config.cells import ANGLE_UNITS, LENGTH_UNITS, quoted
 from ...config.table import Row, Table, TableOptions
 from ...processing.errors import InputError, suggestion
 from ...processing.estimate import turned_to
@@ -15,7 +15,7 @@ from ...processing.reduction import polar_offsets
 from ...processing.tower.book import FieldBook, Outline, Post, Seen, Sight
 from ...processing.tower.model import Shape
 from ...processing.tower.sections import face_normal
-from ...processing.units import ARCSEC, MM, wrap
+from ...processing.units import ARCSEC, CC, MM, wrap
 from .photos import Photos
 
 MOST_ROWS, MOST_SECTIONS = 20_000, 400  # sections count once for each epoch
@@ -26,6 +26,7 @@ _COLUMNS = (
 _SIDES = {"triangle": 3, "square": 4, "rectangle": 4, "hexagon": 6, "octagon": 8}
 _SHAPES = {"circle": Shape.CIRCLE, "mark": Shape.POINT, "wall": Shape.WALL, "column": Shape.COLUMN}
 _ANGLES = (Seen.DIRECTION, Seen.LEFT, Seen.RIGHT, Seen.SUBTENDED, Seen.ZENITH, Seen.REFERENCE)
+_SMALL_ANGLES = ANGLE_UNITS | dict.fromkeys(("arcsec", "sec", '"', "″"), ARCSEC) | {"cc": CC, "mgon": 10 * CC}
 _LENGTHS = (Seen.RANGE, Seen.TANGENT, Seen.HALF_CHORD, Seen.WIDTH, Seen.PERIMETER, Seen.SIDE)
 
 
@@ -74,9 +75,14 @@ def _positive(row: Row, column: str, value: float) -> float:
     return value
 
 
+def _given_sigma(row: Row) -> float:
+    return abs(row.length("sigma", "mm")) if row.has("sigma") else 0.0
+
+
 class _Reader:
     def __init__(self, name: str, sigmas: Sigmas) -> None:
         self._book, self._sigmas, self._photos = FieldBook(name), sigmas, Photos()
+        self._settlement_epochs: set[str] = set()
         self._faces: list[tuple[Row, np.ndarray, np.ndarray]] = []
         self._declarations: dict[str, Callable[[Row], None]] = {
             "tower": self._tower,
@@ -130,7 +136,7 @@ class _Reader:
             name,
             position,
             bearing,
-            sigma=abs(_optional(row, "sigma", row.number) or 0) * MM,
+            sigma=_given_sigma(row),
             relative=is_relative,
             is_placed=not is_relative or row.has("distance"),
         )
@@ -149,7 +155,7 @@ class _Reader:
     def _outline(self, row: Row) -> None:
         kind, name = self._kind(row), row.name("section")
         size = _positive(row, "value", row.length("value")) if row.has("value") else None
-        sides, sigma = _SIDES.get(kind, 0), abs(_optional(row, "sigma", row.number) or 0) * MM
+        sides, sigma = _SIDES.get(kind, 0), _given_sigma(row)
         corners = [math.tau * corner / sides for corner in range(sides)]
         share = 1 / (2 * math.sin(math.pi / sides)) if sides else 0.5 if kind == "column" else 1.0
         if kind == "rectangle":
@@ -224,7 +230,12 @@ class _Reader:
         self._book.sights.append(replace(sight, is_stated=row.has("sigma") or self._sigmas.is_stated, **more))
 
     def _sigma(self, row: Row, unit: float, default: float) -> float:
-        return _positive(row, "sigma", row.number("sigma")) * unit if row.has("sigma") else default
+        """A unit in the heading holds for the rows of its kind, and the others keep `unit`."""
+        if not row.has("sigma"):
+            return default
+        others = dict.fromkeys([*LENGTH_UNITS, *_SMALL_ANGLES, "px", "none"], unit)
+        own = {MM: LENGTH_UNITS, ARCSEC: _SMALL_ANGLES}.get(unit, {})
+        return _positive(row, "sigma", row.number("sigma")) * row.unit("sigma", others | own, "none")
 
     def _angle(self, row: Row) -> None:
         seen, value = Seen(self._kind(row)), row.angle("value")
@@ -292,6 +303,12 @@ class _Reader:
         is_level = self._kind(row) == "level"
         down = row.length("value") - row.length("value2") if is_level else row.length("value", "mm")
         sigma = self._sigma(row, MM, 0.5 * MM) * (math.sqrt(2) if is_level else 1)
+        self._settlement_epochs.add(row.text("epoch"))
+        if len(self._settlement_epochs) > 1:
+            raise row.error(
+                "settlements of several epochs would be mixed. Keep one epoch's, or give each mark "
+                "one level row with its earlier and its later height."
+            )
         self._book.settlements.append((row.length("east"), row.length("north"), down, sigma))
 
     def _point(self, row: Row) -> None:

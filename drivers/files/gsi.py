@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -102,19 +102,30 @@ def gsi_blocks(path: Path) -> Iterator[Block]:
         yield Block(path, number, words)
 
 
-def gsi_rounds(path: Path, time: datetime, station: str | None = None) -> Iterator[Round]:
-    """A round for each set-up. `station` names the one that the file does not."""
+def gsi_rounds(
+    path: Path, time: datetime, station: str | None = None, known: Iterable[str] = ()
+) -> Iterator[Round]:
+    """A round for each set-up. `station` names the one that the file does not.
+
+    GSI pads names with zeros, so only the `known` names can show that 7 is called 007.
+    """
+    spelled = {name.lstrip("0") or "0": name for name in sorted(known, key=len, reverse=True)}
     setup, readings, target_height = Round(station or "", time), list[Reading](), 0.0
     for block in gsi_blocks(path):
         if started := _station_of(block):
             if readings:
                 yield replace(setup, readings=tuple(readings))
-            setup, readings = Round(started[0], time, instrument_height=started[1]), []
+            setup, readings = (
+                Round(spelled.get(started[0], started[0]), time, instrument_height=started[1]),
+                [],
+            )
             continue
         direction, zenith, distance = block.angle(21), block.angle(22), block.length(31)
         target_height = height if (height := block.length(87)) is not None else target_height
-        if (height := block.length(88)) is not None and not readings:
-            setup = replace(setup, instrument_height=height)
+        if (height := block.length(88)) is not None and height != setup.instrument_height:
+            if readings:  # the instrument was set up again
+                yield replace(setup, readings=tuple(readings))
+            setup, readings = replace(setup, instrument_height=height), []
         if direction is None or zenith is None or 11 not in block.words:
             continue
         if not setup.station:
@@ -125,7 +136,8 @@ def gsi_rounds(path: Path, time: datetime, station: str | None = None) -> Iterat
             distance = level / abs(math.sin(zenith))
         flaw = None if distance and distance > 0 else "it has no distance"
         # GSI distances already hold the ppm and the constant of word 51.
-        reading = Reading(block.name(11), direction % math.tau, zenith % math.tau, distance or 0.0)
+        name = block.name(11)
+        reading = Reading(spelled.get(name, name), direction % math.tau, zenith % math.tau, distance or 0.0)
         readings.append(reading._replace(target_height=target_height, flaw=flaw))
     if readings:
         yield replace(setup, readings=tuple(readings))

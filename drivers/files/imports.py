@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import orjson
 
+from ...config.cells import PRESSURE_UNITS
 from ...config.settings import Settings
 from ...config.table import Row, Table, TableOptions
 from ...processing.atmosphere import Weather
-from ...processing.errors import InputError
+from ...processing.errors import InputError, listing
 from ...processing.rounds import Cycle, Fix, Levelled, Reading, Round
 from ...processing.units import MM
 from ..gnss import COVARIANCES, SIGMAS, STATION, SiteGrid, geocentric_of
@@ -55,7 +56,7 @@ def read_cycles(settings: Settings, path: Path, options: ImportOptions) -> Itera
             raise InputError(
                 f"{path}: a GSI file holds no time. Give it with --time, like 2026-05-04T10:30Z."
             )
-        rounds = tuple(gsi_rounds(path, options.time, options.station))
+        rounds = tuple(gsi_rounds(path, options.time, options.station, (*settings.point_names, *stations)))
         yield from [Cycle(options.time, rounds)] if rounds else []
         return
     table, entry_of = _open(settings, path, options)
@@ -91,23 +92,36 @@ def _open(settings: Settings, path: Path, options: ImportOptions) -> tuple[Table
     if "direction" in table or "zenith" in table:
         table.require("direction", "zenith", "distance")
         table.pass_over_unknown(r"height|\bht\b|h[öo]e?he|высот", ("target_height", "instrument_height"))
+        if "height" in table and not any(one in table for one in ("east", "target_height")):
+            raise InputError(
+                f"{path}: beside readings, the column of heights could be of several things. "
+                "Head it target_height or instrument_height, or remove it."
+            )
         return table, lambda row: _polar(row, station(row), point(row))
     if "sx" in table or "cxx" in table:
         grid = SiteGrid(settings)
         table = Table(path, (*_COMMON, "x", "y", "z", *SIGMAS, *COVARIANCES), options.table, MOST_MIB)
         table.require("x", "y", "z")
         return table, lambda row: _fix(row, grid, point(row))
-    if "rise" in table:
+    if "rise" in table and "east" not in table:
         table = Table(
             path, ("from", "to", "rise", "sigma", "time", "date", "remark"), options.table, MOST_MIB
         )
         table.require("from", "to", "rise")
+        table.pass_over_unknown()
         return table, lambda row: _levelled(row, row.name("from"), row.name("to"), row.length("rise"))
     if "east" not in table and "north" not in table:
         table.require("height")
+        if len(unread := [*table.unknown_numbers, *(one for one in "xy" if one in table)]) > 1:
+            raise InputError(
+                f"{path}: the columns {listing(unread)} are not known, so only heights would be read. "
+                "Head them east and north if they are coordinates, or else remove them."
+            )
+        table.pass_over_unknown()
         return table, lambda row: _levelled(row, LEVEL, point(row), row.length("height"))
     table = Table(path, _COLUMNS, options.table, MOST_MIB)  # now it matters which of X and Y is east
     table.require("east", "north", "height")
+    table.pass_over_unknown()
     return table, lambda row: (station(row), point(row), {"coordinates": [point(row), row.position()]})
 
 
@@ -127,9 +141,10 @@ def _polar(row: Row, station: str, point: str) -> Entry:
         celsius = row.number("temperature")
         celsius = (celsius - 32) / 1.8 if row.unit("temperature", {"c": False, "f": True}, "c") else celsius
         humidity = row.number("humidity") if row.has("humidity") else 60.0
-        if not (-60 <= celsius <= 70 and 500 <= row.number("pressure") <= 1100 and 0 <= humidity <= 100):
+        pressure = row.number("pressure") * row.unit("pressure", PRESSURE_UNITS, "hpa")
+        if not (-60 <= celsius <= 70 and 500 <= pressure <= 1100 and 0 <= humidity <= 100):
             raise row.error("the weather is impossible. Give degrees Celsius, hPa and per cent.")
-        values["weather"] = [celsius, row.number("pressure"), humidity]
+        values["weather"] = [celsius, pressure, humidity]
         values |= {"gradient": row.number("gradient")} if row.has("gradient") else {}
     # With the weather beside it a distance is raw; without, it is taken as corrected.
     reading = Reading(point, direction, zenith, distance, 0, 0.0 if has_weather else None, 0.0, heights[1])

@@ -43,7 +43,12 @@ def _read_gsi(path: Path, sigmas: Sequence[float], curvature: bool) -> Survey:
         )
     )
     site, setups = Site("", (), (), curvature=curvature), []
+    left_out: list[str] = []
     for sights in (reduce_round(site, one, frozenset(names)) for one in rounds):
+        left_out += (
+            f"The sight from {sights.round.station} to {miss.point} is left out: {miss.reason}."
+            for miss in sights.misses
+        )
         if sights.targets:
             setups.append(Setup(sights.with_sigmas(np.array(sigmas) * [CC, CC, MM]), np.ones(3), np.zeros(2)))
     if not setups:
@@ -67,4 +72,5 @@ def _read_gsi(path: Path, sigmas: Sequence[float], curvature: bool) -> Survey:
         path.name,
         "ne",
         aposteriori=True,
+        warnings=tuple(left_out),
     )

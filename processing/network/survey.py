@@ -32,7 +32,7 @@ class Survey:
     aposteriori: bool = False  # whether the actual scatter scales the reported sigmas
     probability: float = 0.95
     tolerance: float = 1.0  # how far an observation may miss the approximate coordinates
-    warnings: tuple[str, ...] = ()  # of what the file asks for in vain
+    warnings: tuple[str, ...] = ()  # of what the file holds or asks for in vain
 
     def with_setup_unknown(self, component: int) -> "Survey":
         """The survey with `SCALE` or `REFRACTION` unknown at each set-up that could show it."""

@@ -100,8 +100,10 @@ def _at_full_height(tower: Tower, tilt: Estimate | None, rise: float) -> Estimat
 
 def _tilt_entry(name: str, tower: Tower, tilt: Estimate | None, rise: float, confidence: float) -> Document:
     tested = tilt
-    if tilt and tower.sections[0].shape == Shape.WALL:  # a wall leans in one dimension only
-        tested = tilt.mapped(np.linalg.eigh(tilt.covariance)[1].T[1:])
+    if tilt and tower.sections[0].shape == Shape.WALL:
+        variances, directions = np.linalg.eigh(tilt.covariance)
+        if variances[0] <= 1e-6 * variances[1]:  # a face shows its lean in one dimension; prisms, in two
+            tested = tilt.mapped(directions.T[1:])
     significant = tested and bool(tested.significant(confidence))
     length = bearing = None
     if tilt:

@@ -5,6 +5,8 @@ import pytest
 from plumbwatch.daemon.opening import open_site
 from support.sites import POINTS, here, write_site
 
+MOVEMENT = '"displacement_3d"\npoints = ["A", "B"]\nlimits_mm'
+
 
 @pytest.mark.parametrize(
     ("old", "new", "words"),
@@ -23,6 +25,10 @@ from support.sites import POINTS, here, write_site
         ("limits_mm =", "limits_deg =", "needs limits_mm"),
         ('"displacement_3d"', '"displacment_3d"', 'Did you mean "displacement_3d"?'),
         ('"displacement_3d"', '"displacement_across"', "needs an axis for A"),
+        (MOVEMENT, '"twist"\nlimits_deg', "needs polygons for sections"),
+        (MOVEMENT, '"leg_bow"\nlimits_mm', "needs three sections"),
+        (MOVEMENT, '"section_twist"\nlimits_deg', "needs polygons for sections"),
+        (MOVEMENT, '"out_of_roundness"\nlimits_mm', "needs a circle of four points"),
         ("height_m = 50.0", "height_m = 50,0", "not valid TOML"),
         ("height_m = 50.0", 'height_m = "50"', "must be a number, without quotes"),
         ("height_m = 50.0", "height_m = nan", "finite"),

@@ -161,3 +161,17 @@ def test_one_clear_date_settles_the_others(tmp_path):
 def test_any_number_comes_back_from_any_spelling(tenths_of_mm, marks):
     text = f"{tenths_of_mm / 10_001:,.4f}".translate(str.maketrans(",.", marks))
     assert NumberStyle.of([text]).number(text) == approx(tenths_of_mm / 10_001, abs=5.1e-5)
+
+
+def test_a_stray_quote_swallows_no_row_though_a_remark_may_have_lines(tmp_path):
+    head, first, second = CLEAN.splitlines()
+    assert read(tmp_path, f'{head},remark\n{first},"on pier 3,\nabove door 2"\n{second}\n') == EXPECTED
+    for end in ("", ',small"'):
+        with pytest.raises(InputError, match="line 2: a quote that opens here"):
+            read(tmp_path, f'{head},remark\n{first},"big\n{second}{end}\n')
+
+
+def test_between_spaces_no_number_slides_into_a_gap(tmp_path):
+    with pytest.raises(InputError, match="line 2: 5 values for 6 columns"):
+        read(tmp_path, CLEAN.replace("5612345.125", "").replace(",", "  "))
+    assert read(tmp_path, CLEAN.replace("_mm", "_mm,target,remark").replace(",", "  ")) == EXPECTED

@@ -203,3 +203,35 @@ def test_exported_readings_import_to_the_same_epochs(history, tmp_path):
     assert shifts(here("export", twin).lines[-1], names) == approx(
         shifts(history.exported()[-1], names), abs=0.001
     )
+
+
+def coordinates(site, head, time="2026-03-01 10:00", more=""):
+    rows = zip(site.world.names, site.world.positions, strict=True)
+    return head + "".join(f"\n{time},{name},{east},{north},{up}{more}" for name, (east, north, up) in rows)
+
+
+def test_no_column_that_matters_is_dropped(tmp_path):
+    site = Bench(tmp_path)
+    assert "only heights would be read" in imported(site, coordinates(site, "time,id,Abs,Ord,Höhe")).refusal
+    assert "--xy" in imported(site, coordinates(site, "time,id,X coord,Y coord,Z coord")).refusal
+    polar = HEAD.replace("\n", ";Height\n") + polar_rows(site, [0]).replace("\n", ";1,3\n")
+    assert "Head it target_height" in imported(site, polar).refusal
+    done = imported(site, coordinates(site, "time,id,Rechts,Hoch,Höhe,dE,dN,dH", more=",0,0,0"))
+    assert '"dE" is not used' in done.err
+    assert here("export", site.path).lines[0]["points"]["A"]["position_m"] == approx([178, 531, 21], abs=1e-4)
+
+
+@pytest.mark.parametrize(("unit", "pressure"), [("hPa", "1013,25"), ("mmHg", "760"), ("kPa", "101,325")])
+def test_the_unit_of_pressure_is_honoured(tmp_path, unit, pressure):
+    site = Stored(tmp_path)
+    head = HEAD.replace("\n", f";Temperature;Pressure [{unit}]\n")
+    imported(site, head + polar_rows(site, [0]).replace("\n", f";12;{pressure}\n"))
+    (one,) = site.store.record.cycle(site.store.record.last_cycle()).rounds
+    assert one.weather.pressure_hpa == approx(1013.25, abs=0.01)
+
+
+def test_a_time_that_is_yet_to_come_is_refused(tmp_path):
+    site = Stored(tmp_path)
+    site.epochs(3)
+    refusal = imported(site, coordinates(site, "time,id,east,north,height", "2126-03-01 10:00")).refusal
+    assert "2126-03-01" in refusal and site.store.record.count() == 3

@@ -13,7 +13,7 @@ from plumbwatch.processing.reduction import reduce_round
 from plumbwatch.processing.site import Site
 from plumbwatch.processing.units import GON, wrap
 from support.shared import shared, shared_json
-from support.sites import START
+from support.sites import START, here
 
 FILES = ["RILIEVO.gsi", "leica_gsi16_gurob.gsi", "leica_gsi8_ertola.gsi", "network.GSI", "tps_data.gsi"]
 
@@ -86,3 +86,24 @@ def test_a_cut_file_names_its_line(tmp_path):
     )
     with pytest.raises(InputError, match=r"line 2: .* cut short"):
         list(gsi_rounds(tmp_path / "a.gsi", START, "S"))
+
+
+def sight(name, more="", distance="00012345"):
+    return f"110001+{name:0>8} 21.322+05000000 22.322+10000000 31..00+{distance} {more}\n"
+
+
+def test_a_new_instrument_height_starts_a_round_and_known_names_keep_their_zeros(tmp_path):
+    heights = [f"88..10+0000{mm}" for mm in (1500, 1500, 1620)]
+    (tmp_path / "a.gsi").write_text("".join(map(sight, ["7", "8", "7"], heights)))
+    rounds = gsi_rounds(tmp_path / "a.gsi", START, "S", ["007", "8", "08"])
+    assert [(one.instrument_height, [seen.point for seen in one.readings]) for one in rounds] == [
+        (approx(1.5), ["007", "8"]),
+        (approx(1.62), ["007"]),
+    ]
+
+
+def test_adjust_says_which_sights_it_leaves_out(tmp_path):
+    other = sight("B").replace("05000000", "15000000")
+    (tmp_path / "a.gsi").write_text(sight("A") + other + sight("C", distance="00000000"))
+    warnings = here("adjust", tmp_path / "a.gsi", "--json").json["warnings"]
+    assert "The sight from STATION to C is left out: it has no distance." in warnings

@@ -291,3 +291,22 @@ def test_a_stray_surface_point_is_named(solve):
     (off,) = warnings(lambda one: {"north": one["north"] - 0.15})
     (low,) = warnings(lambda _: {"height": 5.5})
     assert off.startswith("Line 22 lies 1") and low.startswith("Line 22 is at 5.5 m")
+
+
+def test_a_unit_in_the_heading_of_sigma_is_honoured(solve):
+    def book(**sigma):
+        return [*MARKS, *(row("offset", "top", value=10, bearing=one, **sigma) for one in (0, 90))]
+
+    assert np.diag(solve(book(**{"sigma [m]": 0.002}))["tilt_cov_mm2"]) == approx([4, 4], abs=0.01)
+    with pytest.raises(InputError, match='unit "inch" of sigma'):
+        solve(book(**{"sigma [inch]": 1}))
+
+
+def test_settlements_of_several_epochs_are_not_pooled(solve):
+    marks = [
+        row("settlement", east=east, north=north, value=east * epoch, epoch=epoch)
+        for epoch in (1, 2)
+        for east, north in ((0, 0), (5, 0), (0, 5))
+    ]
+    with pytest.raises(InputError, match="line 6: settlements of several epochs"):
+        solve([row("tower", height=50), *marks])

@@ -232,3 +232,16 @@ def test_a_carried_prism_makes_no_step_in_the_tilt(tmp_path):
         bench.memory = bench.memory.after(Act(ActKind.CARRY, bench.time, ("T21",), "", ""), {"T21": held})
         for epoch in bench.epochs(4):
             assert epoch["towers"]["mast"]["tilt_mm"] == approx([8, 6], abs=0.01)
+
+
+def test_prisms_on_a_wall_show_its_lean_whichever_way_they_are_least_precise(tmp_path):
+    rows, features = "", '[[tower]]\nid = "wall"\n'
+    for name, height in (("low", 21), ("up", 29)):
+        rows += f"{name}0,monitored,202,530,{height},,\n{name}1,monitored,202,534,{height},,\n"
+        features += f'[[tower.section]]\nid = "{name}"\npoints = ["{name}0", "{name}1"]\nshape = "wall"\n'
+    bench = Bench(tmp_path, points=REFERENCES + rows, features=features)
+    bench.epochs(3)
+    for name in ("up0", "up1"):  # across the sights, which run along the wall
+        bench.world.move(name, [0.003, 0, 0])
+    wall = bench.epoch()["towers"]["wall"]
+    assert wall["tilt_change_mm"] == approx([3, 0], abs=0.05) and wall["tilt_change_significant"]
